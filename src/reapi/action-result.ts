@@ -1,0 +1,49 @@
+import type { Command } from "./command.js";
+import { type Digest, parseDigest } from "./digest.js";
+import type { DigestFunction } from "./digest-function.js";
+import { invalidArgument, quote } from "./errors.js";
+import type { ActionResult, ExecuteResponse } from "./messages.js";
+
+/** What a result refers to directly. */
+export interface ResultReferences {
+  readonly files: readonly Digest[];
+  readonly trees: readonly Digest[];
+  readonly rootDirectories: readonly Digest[];
+}
+
+/** Also checks every digest of the result. */
+export function referencesOf(result: ActionResult, fn: DigestFunction): ResultReferences {
+  const files = (result.outputFiles ?? []).map((file) =>
+    parseDigest(file.digest, fn, `output file ${quote(file.path ?? "")}`),
+  );
+  if (result.stdoutDigest) files.push(parseDigest(result.stdoutDigest, fn, "stdout"));
+  if (result.stderrDigest) files.push(parseDigest(result.stderrDigest, fn, "stderr"));
+
+  const trees: Digest[] = [];
+  const rootDirectories: Digest[] = [];
+  for (const { path, treeDigest, rootDirectoryDigest } of result.outputDirectories ?? []) {
+    const subject = `output directory ${quote(path ?? "")}`;
+    if (!treeDigest && !rootDirectoryDigest) throw invalidArgument(`${subject} has no digest`);
+    if (treeDigest) trees.push(parseDigest(treeDigest, fn, subject));
+    if (rootDirectoryDigest) rootDirectories.push(parseDigest(rootDirectoryDigest, fn, subject));
+  }
+  return { files, trees, rootDirectories };
+}
+
+/** The result, if the command ran to its end and exited with 0. */
+export function successOf(response: ExecuteResponse): ActionResult | undefined {
+  return response.result && !response.status?.code && !response.result.exitCode ? response.result : undefined;
+}
+
+/** A command that exits with 0 and makes none of its outputs has probably not done what it was asked. */
+export function succeededWithoutOutputs(response: ExecuteResponse, command: Command): boolean {
+  const result = successOf(response);
+  if (!result || command.outputs.length === 0) return false;
+  const lists = [
+    result.outputFiles,
+    result.outputDirectories,
+    result.outputFileSymlinks,
+    result.outputDirectorySymlinks,
+  ];
+  return lists.every((list) => !list?.length);
+}

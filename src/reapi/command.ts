@@ -1,0 +1,91 @@
+import { posix } from "node:path";
+import { invalidArgument, quote } from "./errors.js";
+import { re } from "./messages.js";
+
+export const OUTPUT_NODE_PROPERTIES = ["mtime", "unix_mode"] as const;
+export type OutputNodeProperty = (typeof OUTPUT_NODE_PROPERTIES)[number];
+
+const MAX_PATH_BYTES = 4095;
+
+export interface DeclaredOutput {
+  /** As the client spelt it, which is how the result must name it. */
+  readonly declaredPath: string;
+  /** From the input root, with no "." or "..". Empty for the root itself. */
+  readonly path: string;
+  /** API 2.0 says what kind each output is; `output_paths` leaves that open. */
+  readonly kind: "file" | "directory" | "any";
+}
+
+/** A checked Command message. */
+export interface Command {
+  readonly argv: readonly [string, ...string[]];
+  readonly environment: ReadonlyMap<string, string>;
+  /** From the input root, with no "." or "..". Empty for the root itself. */
+  readonly workingDirectory: string;
+  readonly outputs: readonly DeclaredOutput[];
+  readonly outputNodeProperties: ReadonlySet<OutputNodeProperty>;
+  /** The client wants each Directory of an output directory as a blob, beside the Tree. */
+  readonly wantsDirectoryBlobs: boolean;
+}
+
+export function parseCommand(message: re.Command): Command {
+  const [executable, ...args] = message.arguments;
+  if (!executable) throw invalidArgument("the command has no arguments, or its first is empty: nothing to run");
+  const unpassable = message.arguments.find((argument) => argument.includes("\0"));
+  if (unpassable) throw invalidArgument(`argument ${quote(unpassable)} holds a NUL`);
+
+  const workingDirectory = pathFromRoot("", message.workingDirectory, "working directory");
+  const { DIRECTORY_ONLY, TREE_AND_DIRECTORY } = re.Command.OutputDirectoryFormat;
+  return {
+    argv: [executable, ...args],
+    environment: parseEnvironment(message),
+    workingDirectory,
+    outputs: parseOutputs(message, workingDirectory),
+    outputNodeProperties: new Set(message.outputNodeProperties.map(parseOutputNodeProperty)),
+    wantsDirectoryBlobs: [DIRECTORY_ONLY, TREE_AND_DIRECTORY].includes(message.outputDirectoryFormat),
+  };
+}
+
+function parseEnvironment(message: re.Command): Map<string, string> {
+  const environment = new Map<string, string>();
+  for (const { name, value } of message.environmentVariables) {
+    if (!name || /[=\0]/.test(name) || value?.includes("\0")) {
+      throw invalidArgument(`environment variable ${quote(name ?? "")} has no name, a "=" in its name, or a NUL`);
+    }
+    environment.set(name, value ?? "");
+  }
+  return environment;
+}
+
+function parseOutputs(message: re.Command, workingDirectory: string): DeclaredOutput[] {
+  const declare = (paths: string[], kind: DeclaredOutput["kind"]): DeclaredOutput[] =>
+    [...new Set(paths)].map((declaredPath) => {
+      if (declaredPath.endsWith("/")) throw invalidArgument(`output path ${quote(declaredPath)} ends in a "/"`);
+      return { declaredPath, path: pathFromRoot(workingDirectory, declaredPath, "output path"), kind };
+    });
+  if (message.outputPaths.length > 0) return declare(message.outputPaths, "any");
+
+  const directories = new Set(message.outputDirectories);
+  const both = message.outputFiles.find((path) => directories.has(path));
+  if (both !== undefined) throw invalidArgument(`output path ${quote(both)} is declared as a file and as a directory`);
+  return [...declare(message.outputFiles, "file"), ...declare(message.outputDirectories, "directory")];
+}
+
+function parseOutputNodeProperty(name: string): OutputNodeProperty {
+  const known = OUTPUT_NODE_PROPERTIES.find((property) => property === name);
+  if (known) return known;
+  throw invalidArgument(`output node property ${quote(name)} is not one of ${OUTPUT_NODE_PROPERTIES.join(", ")}`);
+}
+
+function pathFromRoot(base: string, path: string, subject: string): string {
+  if (path.includes("\0")) throw invalidArgument(`${subject} ${quote(path)} holds a NUL`);
+  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
+    throw invalidArgument(`${subject} ${quote(path)} is longer than ${MAX_PATH_BYTES} bytes`);
+  }
+  if (path.startsWith("/")) throw invalidArgument(`${subject} ${quote(path)} is absolute, but must be relative`);
+  const normal = posix.join(base, path, ".");
+  if (normal === ".." || normal.startsWith("../")) {
+    throw invalidArgument(`${subject} ${quote(path)} leaves the input root`);
+  }
+  return normal === "." ? "" : normal;
+}

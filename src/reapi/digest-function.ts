@@ -1,0 +1,47 @@
+import { createHash } from "node:crypto";
+import { invalidArgument, quote } from "./errors.js";
+import { re } from "./messages.js";
+
+export interface Hasher {
+  update(bytes: Uint8Array): unknown;
+  digest(encoding: "hex"): string;
+}
+
+export interface DigestFunction {
+  readonly name: string;
+  readonly wireValue: re.DigestFunction.Value;
+  /** In hexadecimal digits. */
+  readonly hashLength: number;
+  readonly emptyHash: string;
+  createHasher(): Hasher;
+}
+
+function fromOpenSsl(name: string, wireValue: re.DigestFunction.Value): DigestFunction {
+  const emptyHash = createHash(name).digest("hex");
+  return { name, wireValue, hashLength: emptyHash.length, emptyHash, createHasher: () => createHash(name) };
+}
+
+export const SHA256: DigestFunction = fromOpenSsl("sha256", re.DigestFunction.Value.SHA256);
+
+export const DIGEST_FUNCTIONS: readonly DigestFunction[] = [
+  SHA256,
+  fromOpenSsl("sha1", re.DigestFunction.Value.SHA1),
+  fromOpenSsl("md5", re.DigestFunction.Value.MD5),
+  fromOpenSsl("sha384", re.DigestFunction.Value.SHA384),
+  fromOpenSsl("sha512", re.DigestFunction.Value.SHA512),
+];
+
+const SUPPORTED = DIGEST_FUNCTIONS.map((fn) => fn.name).join(", ");
+
+/** The function that a request names or, if it names none, the one whose hashes have this length. */
+export function digestFunctionOf(wireValue: re.DigestFunction.Value, hash: string): DigestFunction {
+  if (wireValue !== re.DigestFunction.Value.UNKNOWN) {
+    const named = DIGEST_FUNCTIONS.find((fn) => fn.wireValue === wireValue);
+    if (named) return named;
+    const name = re.DigestFunction.Value[wireValue] ?? wireValue;
+    throw invalidArgument(`digest function ${name} is not supported. Use one of ${SUPPORTED}.`);
+  }
+  const inferred = DIGEST_FUNCTIONS.find((fn) => fn.hashLength === hash.length);
+  if (inferred) return inferred;
+  throw invalidArgument(`digest hash ${quote(hash)} has ${hash.length} characters, which fits none of ${SUPPORTED}`);
+}

@@ -1,0 +1,66 @@
+import { type DigestFunction, digestFunctionOf } from "./digest-function.js";
+import { invalidArgument, quote } from "./errors.js";
+import type { re, WireDigest } from "./messages.js";
+
+/** A checked digest. It carries its function, so that no store has one function baked in. */
+export interface Digest {
+  readonly fn: DigestFunction;
+  readonly hash: string;
+  readonly size: number;
+}
+
+const LOWER_CASE_HEX = /^[0-9a-f]*$/;
+
+/** Checks a digest whose function is known. `subject` names it in errors. */
+export function parseDigest(wire: WireDigest | null | undefined, fn: DigestFunction, subject: string): Digest {
+  if (!wire) throw invalidArgument(`${subject} has no digest`);
+  const hash = wire.hash ?? "";
+  const size = wire.sizeBytes ?? 0;
+  if (hash.length !== fn.hashLength || !LOWER_CASE_HEX.test(hash)) {
+    throw invalidArgument(
+      `${subject} has the digest hash ${quote(hash)}, but a ${fn.name} hash is ${fn.hashLength} lower-case hex digits`,
+    );
+  }
+  if (!Number.isSafeInteger(size) || size < 0) {
+    throw invalidArgument(`${subject} has the digest size ${size}, which is not a possible number of bytes`);
+  }
+  return { fn, hash, size };
+}
+
+/** Checks a digest of a request, which may leave its digest function to be inferred. */
+export function parseRequestDigest(
+  wire: WireDigest | null | undefined,
+  declared: re.DigestFunction.Value,
+  subject: string,
+): Digest {
+  if (!wire) throw invalidArgument(`${subject} has no digest`);
+  return parseDigest(wire, digestFunctionOf(declared, wire.hash ?? ""), subject);
+}
+
+export function toWire(digest: Digest): WireDigest {
+  return { hash: digest.hash, sizeBytes: digest.size };
+}
+
+export function digestOf(fn: DigestFunction, bytes: Uint8Array): Digest {
+  const hasher = fn.createHasher();
+  hasher.update(bytes);
+  return { fn, hash: hasher.digest("hex"), size: bytes.length };
+}
+
+export function isEmptyBlob(digest: Digest): boolean {
+  return digest.size === 0 && digest.hash === digest.fn.emptyHash;
+}
+
+export function sameDigest(left: Digest, right: Digest): boolean {
+  return left.hash === right.hash && left.size === right.size && left.fn === right.fn;
+}
+
+/** The form that clients print and resource names hold. */
+export function formatDigest(digest: Digest): string {
+  return `${digest.hash}/${digest.size}`;
+}
+
+/** Unique among all digest functions, and safe in a file name. It is part of the disk format. */
+export function digestKey(digest: Digest): string {
+  return `${digest.fn.name}-${digest.hash}-${digest.size}`;
+}

@@ -1,0 +1,87 @@
+import { type Digest, formatDigest, parseDigest } from "./digest.js";
+import { invalidArgument, quote } from "./errors.js";
+import { decode, re } from "./messages.js";
+import { millisOf } from "./time.js";
+
+/** The node property with which Bazel marks the files of a tool. */
+export const TOOL_INPUT_PROPERTY = "bazel_tool_input";
+
+const MAX_NAME_BYTES = 255;
+const MAX_TARGET_LENGTH = 4095;
+
+export interface InputFile {
+  readonly kind: "file";
+  readonly digest: Digest;
+  readonly mode: number;
+  readonly mtimeMs: number | undefined;
+  readonly isTool: boolean;
+}
+
+export interface InputSubdirectory {
+  readonly kind: "directory";
+  readonly digest: Digest;
+}
+
+export interface InputSymlink {
+  readonly kind: "symlink";
+  readonly target: string;
+}
+
+export type InputEntry = InputFile | InputSubdirectory | InputSymlink;
+
+/** One checked level of a Merkle tree: every name is a single, unique path segment. */
+export type InputDirectory = ReadonlyMap<string, InputEntry>;
+
+export interface DirectorySource {
+  /** Fails with the error of `missingInputs` if the directory is not to be had. */
+  load(digest: Digest): Promise<InputDirectory>;
+}
+
+export function parseDirectory(bytes: Uint8Array, digest: Digest): InputDirectory {
+  const where = `input directory ${formatDigest(digest)}`;
+  const message = decode(re.Directory, bytes, where);
+  const entries = new Map<string, InputEntry>();
+  const add = (name: string, entry: InputEntry): void => {
+    const fault = entries.has(name) ? "stands in it twice" : faultOfName(name);
+    if (fault) throw invalidArgument(`${where}: the name ${quote(name)} ${fault}`);
+    entries.set(name, entry);
+  };
+
+  for (const file of message.files) {
+    const name = file.name ?? "";
+    const properties = file.nodeProperties;
+    add(name, {
+      kind: "file",
+      digest: parseDigest(file.digest, digest.fn, `input file ${quote(name)}`),
+      mode: modeOf(file),
+      mtimeMs: properties?.mtime ? millisOf(properties.mtime) : undefined,
+      isTool: properties?.properties?.some((property) => property.name === TOOL_INPUT_PROPERTY) ?? false,
+    });
+  }
+  for (const child of message.directories) {
+    const name = child.name ?? "";
+    add(name, { kind: "directory", digest: parseDigest(child.digest, digest.fn, `input directory ${quote(name)}`) });
+  }
+  for (const { name, target } of message.symlinks) {
+    if (!target || target.includes("\0") || target.length > MAX_TARGET_LENGTH) {
+      throw invalidArgument(`${where}: the target of symlink ${quote(name ?? "")} is empty, too long or holds a NUL`);
+    }
+    add(name ?? "", { kind: "symlink", target });
+  }
+  return entries;
+}
+
+function modeOf(file: re.FileNode.$Properties): number {
+  const requested = file.nodeProperties?.unixMode;
+  // Permission bits only: a client must not plant set-user-ID files on an executor.
+  if (requested) return (requested.value ?? 0) & 0o777;
+  return file.isExecutable ? 0o755 : 0o644;
+}
+
+function faultOfName(name: string): string | undefined {
+  if (name === "" || name === "." || name === "..") return "is not allowed";
+  if (name.includes("/")) return 'holds a "/", but must be one path segment';
+  if (name.includes("\0")) return "holds a NUL";
+  if (Buffer.byteLength(name) > MAX_NAME_BYTES) return `is longer than ${MAX_NAME_BYTES} bytes`;
+  return undefined;
+}

@@ -1,0 +1,129 @@
+import { once } from "node:events";
+import { type Call, Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
+import { onAbort } from "./abort.js";
+import { Deferred } from "./deferred.js";
+import { Code, HearthError, invalidArgument, quote } from "./errors.js";
+import { decode, encode } from "./messages.js";
+import type { Method } from "./methods.js";
+import { MiB } from "./units.js";
+
+export const MAX_GRPC_MESSAGE_BYTES: number = 64 * MiB;
+
+export interface CallOptions {
+  readonly signal?: AbortSignal;
+  readonly timeoutMs?: number;
+  readonly headers?: Readonly<Record<string, string | Buffer>>;
+}
+
+/** Calls any Method, with promises, async iterables and HearthErrors. */
+export class GrpcClient {
+  private readonly client: Client;
+
+  constructor(readonly url: string) {
+    const [, scheme = "grpc", address] = /^(?:(\w+):\/\/)?([^/\s]+:\d+)\/?$/.exec(url) ?? [];
+    if (!address || !["grpc", "grpcs"].includes(scheme)) {
+      throw invalidArgument(`${quote(url)} is not a server address such as grpc://127.0.0.1:8980`);
+    }
+    this.client = new Client(address, scheme === "grpcs" ? credentials.createSsl() : credentials.createInsecure(), {
+      "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
+      // A proxy from the environment would take loopback traffic off the machine.
+      "grpc.enable_http_proxy": 0,
+      "grpc.use_local_subchannel_pool": 1,
+    });
+  }
+
+  unary<Fields, Response>(
+    method: Method<Fields, unknown, never, Response>,
+    request: NoInfer<Fields>,
+    options: CallOptions = {},
+  ): Promise<Response> {
+    return new Promise((resolve, reject) => {
+      const call = this.client.makeUnaryRequest(...wire(method), request, ...settings(options), (error, response) => {
+        forget();
+        if (response && !error) resolve(response);
+        else reject(this.translate(error, options));
+      });
+      const forget = cancelOn(options, call);
+    });
+  }
+
+  async *serverStream<Fields, Response>(
+    method: Method<Fields, unknown, never, Response>,
+    request: NoInfer<Fields>,
+    options: CallOptions = {},
+  ): AsyncIterable<Response> {
+    const call = this.client.makeServerStreamRequest(...wire(method), request, ...settings(options));
+    const forget = cancelOn(options, call);
+    try {
+      yield* call;
+    } catch (error) {
+      throw this.translate(error, options);
+    } finally {
+      forget();
+      call.on("error", () => {}).cancel();
+    }
+  }
+
+  /** Stops sending as soon as the server has answered. */
+  async clientStream<Fields, Response>(
+    method: Method<Fields, unknown, never, Response>,
+    requests: AsyncIterable<NoInfer<Fields>> | Iterable<NoInfer<Fields>>,
+    options: CallOptions = {},
+  ): Promise<Response> {
+    const reply = new Deferred<Response>();
+    const answered = new AbortController();
+    const call = this.client.makeClientStreamRequest(...wire(method), ...settings(options), (error, response) => {
+      answered.abort();
+      if (response && !error) reply.resolve(response);
+      else reply.reject(this.translate(error, options));
+    });
+    const forget = cancelOn(options, call);
+    try {
+      for await (const request of requests) {
+        if (answered.signal.aborted) break;
+        if (!call.write(request)) await once(call, "drain", { signal: answered.signal }).catch(() => {});
+      }
+      call.end();
+      return await reply.promise;
+    } finally {
+      forget();
+      if (!answered.signal.aborted) call.cancel();
+    }
+  }
+
+  close(): void {
+    this.client.close();
+  }
+
+  private translate(error: unknown, options: CallOptions): unknown {
+    if (options.signal?.aborted) return options.signal.reason;
+    if (!isServiceError(error)) return error;
+    const code = Object.values(Code).find((known) => known === (error.code as number)) ?? Code.INTERNAL;
+    const message = code === Code.UNAVAILABLE ? `cannot reach ${this.url}: ${error.details}` : error.details;
+    return new HearthError(code, message, { cause: error });
+  }
+}
+
+function wire<Fields, Response>(
+  method: Method<Fields, unknown, never, Response>,
+): [string, (request: Fields) => Buffer, (bytes: Buffer) => Response] {
+  return [
+    method.path,
+    (request) => encode(method.request, request),
+    (bytes) => decode(method.response, bytes, "the reply"),
+  ];
+}
+
+function settings({ headers = {}, timeoutMs }: CallOptions): [Metadata, { deadline?: number }] {
+  const metadata = new Metadata();
+  for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
+  return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
+}
+
+function cancelOn({ signal }: CallOptions, call: Call): () => void {
+  return signal ? onAbort(signal, () => call.cancel()) : () => {};
+}
+
+function isServiceError(error: unknown): error is ServiceError {
+  return error instanceof Error && "details" in error && "metadata" in error;
+}

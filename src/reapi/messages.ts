@@ -1,0 +1,57 @@
+import "./plain-numbers.js";
+import protobuf from "protobufjs/minimal.js";
+import { blaze, build, google, hearth } from "#protos";
+import { invalidArgument, messageOf } from "./errors.js";
+
+export import re = build.bazel.remote.execution.v2;
+export import bytestream = google.bytestream;
+export import longrunning = google.longrunning;
+export import rpc = google.rpc;
+export import wellKnown = google.protobuf;
+export import workerProtocol = blaze.worker;
+export import hearthV1 = hearth.v1;
+
+export type ActionResult = re.ActionResult.$Properties;
+export type ExecuteResponse = re.ExecuteResponse.$Properties;
+export type WireDigest = re.Digest.$Properties;
+export type Any = wellKnown.Any.$Properties;
+
+export interface Encoder<Fields> {
+  encode(message: Fields): protobuf.Writer;
+  getTypeUrl(): string;
+}
+
+export interface Decoder<Message> {
+  decode(reader: protobuf.Reader): Message;
+  getTypeUrl(): string;
+}
+
+export function encode<Fields>(type: Encoder<Fields>, message: NoInfer<Fields>): Buffer {
+  const bytes = type.encode(message).finish();
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** Keeps unknown fields, so that what a newer client stores comes back whole. */
+export function decode<Message>(type: Decoder<Message>, bytes: Uint8Array, subject: string): Message {
+  const reader = protobuf.Reader.create(bytes);
+  reader.discardUnknown = false;
+  try {
+    return type.decode(reader);
+  } catch (error) {
+    const typeName = type.getTypeUrl().split(".").at(-1);
+    throw invalidArgument(`${subject} is not a valid ${typeName} message: ${messageOf(error)}`);
+  }
+}
+
+export function pack<Fields>(type: Encoder<Fields>, message: NoInfer<Fields>): Any {
+  return { type_url: type.getTypeUrl(), value: encode(type, message) };
+}
+
+/** Frames bytes as one length-delimited field, for messages that are assembled from encoded parts. */
+export function encodeField(fieldNumber: number, bytes: Uint8Array): Uint8Array {
+  const lengthDelimited = 2;
+  return protobuf.Writer.create()
+    .uint32((fieldNumber << 3) | lengthDelimited)
+    .bytes(bytes)
+    .finish();
+}

@@ -1,0 +1,62 @@
+import { bytestream, type Decoder, type Encoder, hearthV1, longrunning, re, wellKnown } from "./messages.js";
+
+type Codec<Fields, Message> = Encoder<Fields> & Decoder<Message>;
+
+/** One RPC, for servers and clients alike. A sender gives `Fields`; a receiver gets a `Message` with defaults. */
+export interface Method<RequestFields, Request, ResponseFields, Response> {
+  readonly path: string;
+  readonly request: Codec<RequestFields, Request>;
+  readonly response: Codec<ResponseFields, Response>;
+}
+
+export function method<RequestFields, Request, ResponseFields, Response>(
+  path: string,
+  request: Codec<RequestFields, Request>,
+  response: Codec<ResponseFields, Response>,
+): Method<RequestFields, Request, ResponseFields, Response> {
+  return { path: `/${path}`, request, response };
+}
+
+export const REQUEST_METADATA_HEADER = "build.bazel.remote.execution.v2.requestmetadata-bin";
+export const STATUS_DETAILS_TRAILER = "grpc-status-details-bin";
+
+const V2 = "build.bazel.remote.execution.v2";
+const CAS = `${V2}.ContentAddressableStorage`;
+const BYTE_STREAM = "google.bytestream.ByteStream";
+const OPERATIONS = "google.longrunning.Operations";
+const WORKERS = "hearth.v1.Workers";
+
+export const Methods = {
+  getCapabilities: method(`${V2}.Capabilities/GetCapabilities`, re.GetCapabilitiesRequest, re.ServerCapabilities),
+
+  findMissingBlobs: method(`${CAS}/FindMissingBlobs`, re.FindMissingBlobsRequest, re.FindMissingBlobsResponse),
+  batchUpdateBlobs: method(`${CAS}/BatchUpdateBlobs`, re.BatchUpdateBlobsRequest, re.BatchUpdateBlobsResponse),
+  batchReadBlobs: method(`${CAS}/BatchReadBlobs`, re.BatchReadBlobsRequest, re.BatchReadBlobsResponse),
+  getTree: method(`${CAS}/GetTree`, re.GetTreeRequest, re.GetTreeResponse),
+
+  read: method(`${BYTE_STREAM}/Read`, bytestream.ReadRequest, bytestream.ReadResponse),
+  write: method(`${BYTE_STREAM}/Write`, bytestream.WriteRequest, bytestream.WriteResponse),
+  queryWriteStatus: method(
+    `${BYTE_STREAM}/QueryWriteStatus`,
+    bytestream.QueryWriteStatusRequest,
+    bytestream.QueryWriteStatusResponse,
+  ),
+
+  getActionResult: method(`${V2}.ActionCache/GetActionResult`, re.GetActionResultRequest, re.ActionResult),
+  updateActionResult: method(`${V2}.ActionCache/UpdateActionResult`, re.UpdateActionResultRequest, re.ActionResult),
+
+  execute: method(`${V2}.Execution/Execute`, re.ExecuteRequest, longrunning.Operation),
+  waitExecution: method(`${V2}.Execution/WaitExecution`, re.WaitExecutionRequest, longrunning.Operation),
+
+  getOperation: method(`${OPERATIONS}/GetOperation`, longrunning.GetOperationRequest, longrunning.Operation),
+  listOperations: method(
+    `${OPERATIONS}/ListOperations`,
+    longrunning.ListOperationsRequest,
+    longrunning.ListOperationsResponse,
+  ),
+  cancelOperation: method(`${OPERATIONS}/CancelOperation`, longrunning.CancelOperationRequest, wellKnown.Empty),
+
+  listPools: method(`${WORKERS}/ListPools`, hearthV1.ListPoolsRequest, hearthV1.ListPoolsResponse),
+  readLogs: method(`${WORKERS}/ReadLogs`, hearthV1.PoolRequest, hearthV1.ReadLogsResponse),
+  stopPool: method(`${WORKERS}/StopPool`, hearthV1.PoolRequest, wellKnown.Empty),
+};

@@ -1,0 +1,51 @@
+import type { re } from "./messages.js";
+
+export interface PlatformProperty {
+  readonly name: string;
+  readonly value: string;
+}
+
+/** Sorted, so that equal platforms look equal. A name may occur more than once. */
+export type Platform = readonly PlatformProperty[];
+
+/** Properties that say how to use a worker. They ask nothing of the machine. */
+export const WorkerProperty = {
+  clientKey: "persistentWorkerKey",
+  clientProtocol: "persistentWorkerProtocol",
+  supported: "supports-workers",
+  enabled: "persistent-workers",
+  protocol: "requires-worker-protocol",
+  multiplex: "supports-multiplex-sandboxing",
+  multiplexWithoutSandbox: "supports-multiplex-workers",
+  cancellation: "supports-worker-cancellation",
+  extraFlags: "worker-extra-flags",
+  verbosity: "worker-verbosity",
+  maxInstances: "worker-max-instances",
+  priority: "worker-priority",
+  maxRequests: "worker-max-requests",
+  quitAfterBuild: "worker-quit-after-build",
+  never: "worker-never",
+} as const;
+
+const WORKER_PROPERTIES: ReadonlySet<string> = new Set(Object.values(WorkerProperty));
+
+export function isWorkerProperty(name: string): boolean {
+  return WORKER_PROPERTIES.has(name);
+}
+
+/** The Action's platform wins. Buck2 and API 2.0 clients fill only the Command's. */
+export function platformOf(action: re.Action, command: re.Command): Platform {
+  const properties = action.platform?.properties?.length ? action.platform.properties : command.platform?.properties;
+  return (properties ?? [])
+    .map((property) => ({ name: property.name ?? "", value: property.value ?? "" }))
+    .sort((left, right) => compareText(left.name, right.name) || compareText(left.value, right.value));
+}
+
+export function propertyValue(platform: Platform, name: string): string | undefined {
+  return platform.find((property) => property.name === name)?.value;
+}
+
+export function compareText(left: string, right: string): number {
+  if (left === right) return 0;
+  return left < right ? -1 : 1;
+}

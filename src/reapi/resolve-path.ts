@@ -1,0 +1,52 @@
+/** Linux's own limit, after which it reports a loop. */
+const MAX_SYMLINKS_FOLLOWED = 40;
+
+export type Lookup<Node> = (parent: Node, name: string) => Promise<{ node: Node } | { target: string } | undefined>;
+
+export interface Resolved<Node> {
+  readonly node: Node;
+  /** From the root, with no symlink in it. Empty for the root itself. */
+  readonly path: string;
+  /** The targets of the symlinks that led here, by path. */
+  readonly symlinks: ReadonlyMap<string, string>;
+}
+
+/** Follows a path as the kernel would, but never out of the root. A loop counts as absent. */
+export async function resolvePath<Node>(
+  root: Node,
+  path: string,
+  lookup: Lookup<Node>,
+): Promise<Resolved<Node> | "absent" | "outside"> {
+  if (path.startsWith("/")) return "outside";
+  const remaining = path.split("/").reverse();
+  const nodes: Node[] = [];
+  const names: string[] = [];
+  const symlinks = new Map<string, string>();
+  let followed = 0;
+
+  for (let name = remaining.pop(); name !== undefined; name = remaining.pop()) {
+    if (name === "" || name === ".") continue;
+    if (name === "..") {
+      if (names.pop() === undefined) return "outside";
+      nodes.pop();
+      continue;
+    }
+    const found = await lookup(nodes.at(-1) ?? root, name);
+    if (!found) return "absent";
+    if ("node" in found) {
+      nodes.push(found.node);
+      names.push(name);
+    } else {
+      if (found.target.startsWith("/")) return "outside";
+      if (++followed > MAX_SYMLINKS_FOLLOWED) return "absent";
+      symlinks.set([...names, name].join("/"), found.target);
+      remaining.push(...found.target.split("/").reverse());
+    }
+  }
+  return { node: nodes.at(-1) ?? root, path: names.join("/"), symlinks };
+}
+
+/** Joins paths in which the empty string is the root. Unlike path.join, it leaves ".." alone. */
+export function childPath(parent: string, name: string): string {
+  return parent === "" || name.startsWith("/") ? name : `${parent}/${name}`;
+}

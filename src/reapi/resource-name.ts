@@ -1,0 +1,82 @@
+import { type Digest, parseRequestDigest } from "./digest.js";
+import { invalidArgument, quote } from "./errors.js";
+import { re } from "./messages.js";
+
+export interface BlobResource {
+  readonly instanceName: string;
+  readonly digest: Digest;
+}
+
+const MAX_INSTANCE_NAME_LENGTH = 1024;
+const MAX_RESOURCE_NAME_LENGTH = 8192;
+const READ_FORM = "[INSTANCE/]blobs/HASH/SIZE";
+const UPLOAD_FORM = "[INSTANCE/]uploads/UUID/blobs/HASH/SIZE";
+
+/** The REAPI keeps these out of instance names, so that resource names parse in one way. */
+const RESERVED_SEGMENTS: ReadonlySet<string> = new Set([
+  "blobs",
+  "uploads",
+  "actions",
+  "actionResults",
+  "operations",
+  "capabilities",
+  "compressed-blobs",
+]);
+
+const NAMED_FUNCTIONS: ReadonlyMap<string, re.DigestFunction.Value> = new Map(
+  Object.entries(re.DigestFunction.Value).flatMap(([name, value]) =>
+    typeof value === "number" ? [[name.toLowerCase(), value]] : [],
+  ),
+);
+
+export function parseInstanceName(name: string): string {
+  if (name.length > MAX_INSTANCE_NAME_LENGTH) {
+    throw invalidArgument(`instance name ${quote(name)} is longer than ${MAX_INSTANCE_NAME_LENGTH} characters`);
+  }
+  const reserved = name.split("/").find((segment) => RESERVED_SEGMENTS.has(segment));
+  if (reserved) throw invalidArgument(`instance name ${quote(name)} holds "${reserved}", which the REAPI reserves`);
+  return name;
+}
+
+export function parseReadName(name: string): BlobResource {
+  const { instanceName, rest } = splitInstanceName(name, READ_FORM);
+  const { digest, trailing } = parseBlobPart(rest, name, READ_FORM);
+  if (trailing.length > 0) throw malformed(name, READ_FORM);
+  return { instanceName, digest };
+}
+
+/** Segments after the size are the client's own metadata, and are ignored. */
+export function parseUploadName(name: string): BlobResource {
+  const { instanceName, rest } = splitInstanceName(name, UPLOAD_FORM);
+  const [keyword, uuid, ...blobPart] = rest;
+  if (keyword !== "uploads" || !uuid) throw malformed(name, UPLOAD_FORM);
+  return { instanceName, digest: parseBlobPart(blobPart, name, UPLOAD_FORM).digest };
+}
+
+function splitInstanceName(name: string, form: string): { instanceName: string; rest: string[] } {
+  if (name.length > MAX_RESOURCE_NAME_LENGTH) throw malformed(name, form);
+  const segments = name.split("/");
+  const keywordAt = segments.findIndex((segment) => RESERVED_SEGMENTS.has(segment));
+  if (keywordAt < 0) throw malformed(name, form);
+  return { instanceName: parseInstanceName(segments.slice(0, keywordAt).join("/")), rest: segments.slice(keywordAt) };
+}
+
+function parseBlobPart(segments: string[], name: string, form: string): { digest: Digest; trailing: string[] } {
+  const [keyword, ...rest] = segments;
+  if (keyword === "compressed-blobs") {
+    throw invalidArgument(`compressor ${quote(rest[0] ?? "")} is not supported. Turn compression off in the client.`);
+  }
+  if (keyword !== "blobs") throw malformed(name, form);
+  const named = NAMED_FUNCTIONS.get(rest[0] ?? "");
+  const [hash = "", size = "", ...trailing] = named === undefined ? rest : rest.slice(1);
+  if (!/^\d+$/.test(size)) throw malformed(name, form);
+  const declared = named ?? re.DigestFunction.Value.UNKNOWN;
+  return {
+    digest: parseRequestDigest({ hash, sizeBytes: Number(size) }, declared, `resource ${quote(name)}`),
+    trailing,
+  };
+}
+
+function malformed(name: string, form: string): Error {
+  return invalidArgument(`resource name ${quote(name)} does not have the form ${form}`);
+}
