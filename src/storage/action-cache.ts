@@ -1,0 +1,9 @@
+import type { ActionId } from "../reapi/job.js";
+import type { ActionResult } from "../reapi/messages.js";
+
+/** Results by action. Each instance name has entries of its own. */
+export interface ActionCache {
+  get(action: ActionId): Promise<ActionResult | undefined>;
+  put(action: ActionId, result: ActionResult): Promise<void>;
+  remove(action: ActionId): Promise<void>;
+}

@@ -1,0 +1,162 @@
+import { statSync } from "node:fs";
+import { constants } from "node:os";
+import { join } from "node:path";
+import { type Database, open, type RootDatabase } from "lmdb";
+import { Code, HearthError, messageOf } from "../../reapi/errors.js";
+import { decodeEntry, type Entry, encodeEntry, fileBytesOf, INLINE, indexBytesOf } from "./entry.js";
+
+/** Kept in step with the entries, so that opening a store reads one record. */
+export interface Totals {
+  readonly entries: number;
+  readonly fileBytes: number;
+  readonly indexBytes: number;
+  readonly lastStamp: number;
+  readonly closedCleanly: boolean;
+}
+
+export interface KeyedEntry {
+  readonly key: string;
+  readonly entry: Entry;
+}
+
+const EMPTY: Totals = { entries: 0, fileBytes: 0, indexBytes: 0, lastStamp: 0, closedCleanly: true };
+
+/** Bounds the time for which one eviction holds the event loop. */
+const MAX_STEPS_PER_EVICTION = 500;
+
+/** The LMDB database that says which values exist, holds the small ones, and orders all for eviction. */
+export class DiskIndex {
+  private readonly root: RootDatabase;
+  private readonly entries: Database<Buffer, string>;
+  private readonly inlineValues: Database<Buffer, string>;
+  private readonly queue: Database<string, number>;
+  private readonly state: Database<Totals, "totals">;
+
+  constructor(private readonly directory: string) {
+    this.root = open({ path: directory, noSubdir: false });
+    this.entries = this.root.openDB("entries", { encoding: "binary" });
+    this.inlineValues = this.root.openDB("inline", { encoding: "binary" });
+    this.queue = this.root.openDB("queue", { encoding: "string" });
+    this.state = this.root.openDB("state", { encoding: "json" });
+  }
+
+  totals(): Totals {
+    return this.state.get("totals") ?? EMPTY;
+  }
+
+  /** LMDB reuses free pages but never gives them back, so this does not fall. */
+  sizeOnDisk(): number {
+    return statSync(join(this.directory, "data.mdb")).size;
+  }
+
+  get(key: string): Entry | undefined {
+    const record = this.entries.getBinaryFast(key);
+    return record && decodeEntry(record);
+  }
+
+  getInline(key: string): Buffer | undefined {
+    return this.inlineValues.getBinary(key);
+  }
+
+  /** Gives the entry that this one replaces. */
+  put(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
+    return this.transact(() => {
+      const replaced = this.erase(key);
+      this.entries.putSync(key, encodeEntry(entry));
+      this.queue.putSync(entry.queuedAt, key);
+      if (inlineValue) this.inlineValues.putSync(key, inlineValue);
+      this.count(entry, 1);
+      return replaced;
+    });
+  }
+
+  remove(key: string): Promise<Entry | undefined> {
+    return this.transact(() => this.erase(key));
+  }
+
+  renew(uses: readonly (readonly [key: string, stamp: number])[]): Promise<void> {
+    return this.transact(() => {
+      for (const [key, usedAt] of uses) {
+        const entry = this.get(key);
+        if (entry && usedAt > entry.usedAt) this.entries.putSync(key, encodeEntry({ ...entry, usedAt }));
+      }
+      const totals = this.totals();
+      const lastStamp = Math.max(totals.lastStamp, ...uses.map(([, stamp]) => stamp));
+      this.state.putSync("totals", { ...totals, lastStamp });
+    });
+  }
+
+  /** Removes least recently used entries until their files add up to `fileBytes`. It may stop sooner. */
+  evict(fileBytes: number, unsavedUseOf: (key: string) => number | undefined): Promise<KeyedEntry[]> {
+    return this.transact(() => {
+      const evicted: KeyedEntry[] = [];
+      let freed = 0;
+      for (let step = 0; step < MAX_STEPS_PER_EVICTION && freed < fileBytes; step++) {
+        const [oldest] = this.queue.getRange({ limit: 1 });
+        if (!oldest) break;
+        const key = oldest.value;
+        const entry = this.get(key);
+        this.queue.removeSync(oldest.key);
+        if (!entry) continue;
+        const usedAt = Math.max(entry.usedAt, unsavedUseOf(key) ?? 0);
+        if (usedAt > entry.queuedAt) {
+          this.entries.putSync(key, encodeEntry({ ...entry, usedAt, queuedAt: usedAt }));
+          this.queue.putSync(usedAt, key);
+        } else {
+          this.erase(key);
+          evicted.push({ key, entry });
+          freed += fileBytesOf(entry);
+        }
+      }
+      return evicted;
+    });
+  }
+
+  setClosedCleanly(closedCleanly: boolean): Promise<void> {
+    return this.transact(() => {
+      this.state.putSync("totals", { ...this.totals(), closedCleanly });
+    });
+  }
+
+  close(): Promise<void> {
+    return this.root.close();
+  }
+
+  private erase(key: string): Entry | undefined {
+    const entry = this.get(key);
+    if (!entry) return undefined;
+    this.entries.removeSync(key);
+    this.queue.removeSync(entry.queuedAt);
+    if (entry.shard === INLINE) this.inlineValues.removeSync(key);
+    this.count(entry, -1);
+    return entry;
+  }
+
+  private count(entry: Entry, sign: 1 | -1): void {
+    const totals = this.totals();
+    this.state.putSync("totals", {
+      ...totals,
+      entries: totals.entries + sign,
+      fileBytes: totals.fileBytes + sign * fileBytesOf(entry),
+      indexBytes: totals.indexBytes + sign * indexBytesOf(entry),
+      lastStamp: Math.max(totals.lastStamp, entry.usedAt),
+    });
+  }
+
+  private async transact<Result>(change: () => Result): Promise<Result> {
+    try {
+      return await this.root.transaction(change);
+    } catch (error) {
+      throw await explainCommitFailure(error);
+    }
+  }
+}
+
+/** lmdb hides the cause of a failed commit in a second promise. */
+async function explainCommitFailure(error: unknown): Promise<HearthError> {
+  const pending = error instanceof Error && "commitError" in error ? error.commitError : undefined;
+  const cause: unknown = pending instanceof Promise ? await pending.catch((reason: unknown) => reason) : error;
+  const diskIsFull = cause instanceof Error && "code" in cause && cause.code === constants.errno.ENOSPC;
+  const code = diskIsFull ? Code.RESOURCE_EXHAUSTED : Code.INTERNAL;
+  return new HearthError(code, `the cache index could not be written: ${messageOf(cause)}`, { cause });
+}

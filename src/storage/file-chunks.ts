@@ -1,0 +1,41 @@
+import { close, closeSync, constants, openSync, read, readSync, write, writeSync } from "node:fs";
+import { promisify } from "node:util";
+import { KiB } from "../reapi/units.js";
+
+const CHUNK_BYTES = 512 * KiB;
+/** Up to here the call itself takes less time than handing it to another thread. */
+const MAX_SYNCHRONOUS_BYTES = 64 * KiB;
+
+const readAsync = promisify(read);
+const writeAsync = promisify(write);
+const closeAsync = promisify(close);
+
+/** Streams at most `size` bytes of a file. It never follows a symlink there, nor waits on a FIFO. */
+export async function* readChunks(path: string, size: number): AsyncIterable<Uint8Array> {
+  const descriptor = openSync(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
+  try {
+    for (let position = 0; position < size; ) {
+      const buffer = Buffer.allocUnsafe(Math.min(size - position, CHUNK_BYTES));
+      const length =
+        size <= MAX_SYNCHRONOUS_BYTES
+          ? readSync(descriptor, buffer, 0, buffer.length, position)
+          : (await readAsync(descriptor, buffer, 0, buffer.length, position)).bytesRead;
+      if (length === 0) return;
+      position += length;
+      yield buffer.subarray(0, length);
+    }
+  } finally {
+    // Closing a large file that was evicted meanwhile is what frees its blocks.
+    if (size <= MAX_SYNCHRONOUS_BYTES) closeSync(descriptor);
+    else await closeAsync(descriptor);
+  }
+}
+
+export async function writeChunk(descriptor: number, chunk: Uint8Array): Promise<void> {
+  for (let written = 0; written < chunk.length; ) {
+    written +=
+      chunk.length <= MAX_SYNCHRONOUS_BYTES
+        ? writeSync(descriptor, chunk, written)
+        : (await writeAsync(descriptor, chunk, written)).bytesWritten;
+  }
+}

@@ -1,0 +1,36 @@
+import { type Command, parseCommand } from "../reapi/command.js";
+import { type Digest, formatDigest, parseDigest } from "../reapi/digest.js";
+import { invalidArgument, missingInputs } from "../reapi/errors.js";
+import { decode, re } from "../reapi/messages.js";
+import { type Platform, platformOf } from "../reapi/platform.js";
+import { millisOf } from "../reapi/time.js";
+import { type BlobStore, hasBlob, readInput } from "./blob-store.js";
+
+export interface LoadedAction {
+  readonly command: Command;
+  readonly inputRoot: Digest;
+  readonly platform: Platform;
+  readonly requestedTimeoutMs: number | undefined;
+  readonly doNotCache: boolean;
+}
+
+/** Reads and checks an Action and its Command. */
+export async function loadAction(blobs: BlobStore, digest: Digest): Promise<LoadedAction> {
+  const action = decode(re.Action, await readInput(blobs, digest), `action ${formatDigest(digest)}`);
+  const commandDigest = parseDigest(action.commandDigest, digest.fn, "the action's command");
+  const inputRoot = parseDigest(action.inputRootDigest, digest.fn, "the action's input root");
+  if (!(await hasBlob(blobs, commandDigest))) {
+    throw missingInputs([commandDigest, ...(await blobs.findMissing([inputRoot]))]);
+  }
+  const command = decode(re.Command, await readInput(blobs, commandDigest), `command ${formatDigest(commandDigest)}`);
+
+  const timeoutMs = action.timeout ? millisOf(action.timeout) : 0;
+  if (timeoutMs < 0) throw invalidArgument("the action's timeout is negative");
+  return {
+    command: parseCommand(command),
+    inputRoot,
+    platform: platformOf(action, command),
+    requestedTimeoutMs: timeoutMs || undefined,
+    doNotCache: action.doNotCache,
+  };
+}

@@ -1,0 +1,57 @@
+import { createHash } from "node:crypto";
+import { Code, hasCode } from "../reapi/errors.js";
+import type { ActionId } from "../reapi/job.js";
+import { type ActionResult, decode, encode, re } from "../reapi/messages.js";
+import type { ActionCache } from "./action-cache.js";
+import { concatChunks } from "./blob-store.js";
+import type { ByteStore } from "./byte-store.js";
+
+const CHECKSUM_BYTES = 32;
+const ACTION_SIZE_BYTES = 8;
+
+/**
+ * Keeps each result in a ByteStore as: a checksum, the size of the Action, the ActionResult.
+ * The size is in the value and not the key because Bazel's HTTP protocol names an action by its hash alone.
+ */
+export class StoredActionCache implements ActionCache {
+  constructor(private readonly store: ByteStore) {}
+
+  async get(action: ActionId): Promise<ActionResult | undefined> {
+    const key = keyOf(action);
+    let value: Buffer;
+    try {
+      value = await concatChunks(this.store.read(key));
+    } catch (error) {
+      if (hasCode(error, Code.NOT_FOUND)) return undefined;
+      throw error;
+    }
+    const body = value.subarray(CHECKSUM_BYTES);
+    if (!checksumOf(key, body).equals(value.subarray(0, CHECKSUM_BYTES))) {
+      await this.store.remove(key);
+      return undefined;
+    }
+    if (body.readDoubleLE() !== action.actionDigest.size) return undefined;
+    return decode(re.ActionResult, body.subarray(ACTION_SIZE_BYTES), "a stored result");
+  }
+
+  async put(action: ActionId, result: ActionResult): Promise<void> {
+    const key = keyOf(action);
+    const body = Buffer.concat([Buffer.alloc(ACTION_SIZE_BYTES), encode(re.ActionResult, result)]);
+    body.writeDoubleLE(action.actionDigest.size);
+    await this.store.write(key, CHECKSUM_BYTES + body.length, [checksumOf(key, body), body]);
+  }
+
+  remove(action: ActionId): Promise<void> {
+    return this.store.remove(keyOf(action));
+  }
+}
+
+function keyOf({ instanceName, actionDigest }: ActionId): string {
+  const identity = `${actionDigest.fn.name}/${actionDigest.hash}/${instanceName}`;
+  return `ac-${createHash("sha256").update(identity).digest("hex")}`;
+}
+
+/** Covers the key too, so that an intact value under the wrong key is caught. */
+function checksumOf(key: string, body: Uint8Array): Buffer {
+  return createHash("sha256").update(key).update(body).digest();
+}
