@@ -1,0 +1,19 @@
+export interface NodeInfo {
+  /** FIFOs, sockets and devices are "special". */
+  readonly kind: "file" | "directory" | "symlink" | "special";
+  readonly size: number;
+  readonly mode: number;
+  readonly mtimeMs: number;
+}
+
+/** An open directory. Its methods take single names and never follow a symlink. */
+export interface Folder {
+  /** A name that is not UTF-8 fails, since the REAPI cannot express it. */
+  list(): Promise<string[]>;
+  inspect(name: string): Promise<NodeInfo | undefined>;
+  enter(name: string): Promise<Folder>;
+  makeFolder(name: string): Promise<void>;
+  readFile(name: string, size: number): AsyncIterable<Uint8Array>;
+  readLink(name: string): Promise<string>;
+  close(): void;
+}

@@ -1,0 +1,118 @@
+import { isUtf8 } from "node:buffer";
+import {
+  chmodSync,
+  closeSync,
+  constants,
+  fstatSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  readlinkSync,
+  type Stats,
+} from "node:fs";
+import { readdir } from "node:fs/promises";
+import { failedPrecondition, quote } from "../../reapi/errors.js";
+import { IS_LINUX } from "../../sandbox/libc.js";
+import { readChunks } from "../../storage/file-chunks.js";
+import type { Folder, NodeInfo } from "../folder.js";
+
+/** Opens a node without needing any permission on it. */
+const O_PATH = IS_LINUX ? 0o10000000 : 0;
+export const FOLDER_MODE = 0o755;
+
+/**
+ * A directory held by its descriptor. A worker runs on while Hearth works in its directory; going
+ * through the descriptor means that swapping a parent for a symlink cannot redirect that work.
+ */
+export class DiskFolder implements Folder {
+  private constructor(
+    private readonly descriptor: number,
+    readonly path: string,
+  ) {}
+
+  /** Gives the owner full access, which a command may have taken away. */
+  static open(path: string | Buffer): DiskFolder {
+    const descriptor = openSync(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+    const folder = new DiskFolder(descriptor, pathThrough(descriptor, path));
+    const { mode } = folder.stat();
+    if ((mode & 0o700) !== 0o700) chmodSync(folder.path, mode | 0o700);
+    return folder;
+  }
+
+  pathOf(name: string): string {
+    return `${this.path}/${name}`;
+  }
+
+  /** For names that a command made, which need not be text. */
+  rawPathOf(name: Buffer): Buffer {
+    return Buffer.concat([Buffer.from(`${this.path}/`), name]);
+  }
+
+  stat(): Stats {
+    return fstatSync(this.descriptor);
+  }
+
+  statOf(name: string): Stats | undefined {
+    return lstatSync(this.pathOf(name), { throwIfNoEntry: false });
+  }
+
+  rawNames(): Promise<Buffer[]> {
+    return readdir(this.path, "buffer");
+  }
+
+  async list(): Promise<string[]> {
+    return (await this.rawNames()).map((name) => asText(name, "name"));
+  }
+
+  async inspect(name: string): Promise<NodeInfo | undefined> {
+    const stats = this.statOf(name);
+    return stats && { kind: kindOf(stats), size: stats.size, mode: stats.mode, mtimeMs: stats.mtimeMs };
+  }
+
+  async enter(name: string): Promise<DiskFolder> {
+    return DiskFolder.open(this.pathOf(name));
+  }
+
+  async makeFolder(name: string): Promise<void> {
+    mkdirSync(this.pathOf(name), FOLDER_MODE);
+  }
+
+  async *readFile(name: string, size: number): AsyncIterable<Uint8Array> {
+    makeReadable(this.pathOf(name));
+    yield* readChunks(this.pathOf(name), size);
+  }
+
+  async readLink(name: string): Promise<string> {
+    return asText(readlinkSync(this.pathOf(name), "buffer"), "symlink target");
+  }
+
+  close(): void {
+    closeSync(this.descriptor);
+  }
+}
+
+function pathThrough(descriptor: number, openedAs: string | Buffer): string {
+  return IS_LINUX ? `/proc/self/fd/${descriptor}` : openedAs.toString();
+}
+
+function makeReadable(path: string): void {
+  if (lstatSync(path).mode & 0o400) return;
+  const descriptor = openSync(path, O_PATH | constants.O_NOFOLLOW);
+  try {
+    const stats = fstatSync(descriptor);
+    if (stats.isFile()) chmodSync(pathThrough(descriptor, path), stats.mode | 0o400);
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+function kindOf(stats: Stats): NodeInfo["kind"] {
+  if (stats.isFile()) return "file";
+  if (stats.isDirectory()) return "directory";
+  return stats.isSymbolicLink() ? "symlink" : "special";
+}
+
+function asText(bytes: Buffer, subject: string): string {
+  if (isUtf8(bytes)) return bytes.toString();
+  throw failedPrecondition(`an output has the ${subject} ${quote(bytes.toString())}, which is not UTF-8`);
+}

@@ -1,0 +1,119 @@
+import { statSync, utimesSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Digest, sameDigest } from "../../reapi/digest.js";
+import { missingInputs } from "../../reapi/errors.js";
+import type { BuildDirectory } from "../build-directory.js";
+import { DiskFolder } from "./disk-folder.js";
+import { Repair } from "./repair.js";
+import type { StagedDirectory } from "./staged.js";
+import { adoptEmptyFolder, type StagingParts, TreeDiff } from "./tree-diff.js";
+
+export interface NaiveParts extends StagingParts {
+  /** A folder on the same file system whose times may be changed. */
+  readonly clockProbe: string;
+}
+
+/** An input root of real files, which is kept from one action to the next. */
+export class NaiveDirectory implements BuildDirectory {
+  private staged: StagedDirectory;
+
+  /** Takes over `parent`, in which it makes the folder `name`. */
+  static async create(
+    parent: DiskFolder,
+    name: string,
+    at: { path: string; parts: NaiveParts },
+  ): Promise<NaiveDirectory> {
+    try {
+      await parent.makeFolder(name);
+      return new NaiveDirectory(at.path, { parent, name }, at.parts);
+    } catch (error) {
+      parent.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    readonly path: string,
+    private readonly place: { readonly parent: DiskFolder; readonly name: string },
+    private readonly parts: NaiveParts,
+  ) {
+    this.staged = this.adoptRoot();
+  }
+
+  async stage(root: Digest, signal: AbortSignal): Promise<string[]> {
+    await this.parts.trash.relieve();
+    const rootWasLost = await this.restoreRoot();
+    const repair = new Repair(this.parts.trash);
+    const diff = new TreeDiff(this.parts, signal);
+    const folder = await this.open();
+    try {
+      await repair.run(folder, this.staged);
+      if (!this.staged.digest || !sameDigest(this.staged.digest, root)) await diff.apply(folder, this.staged, root);
+    } finally {
+      folder.close();
+    }
+    if (diff.missing.size > 0) throw missingInputs([...diff.missing.values()]);
+    await waitForClockTick(this.parts.clockProbe);
+    return rootWasLost ? [""] : repair.damaged;
+  }
+
+  open(): Promise<DiskFolder> {
+    return this.place.parent.enter(this.place.name);
+  }
+
+  async createNested(parentPath: string, name: string): Promise<BuildDirectory> {
+    let folder = await this.open();
+    for (const segment of parentPath.split("/").filter(Boolean)) {
+      const outer = folder;
+      try {
+        if (!outer.statOf(segment)) await outer.makeFolder(segment);
+        folder = await outer.enter(segment);
+      } finally {
+        outer.close();
+      }
+    }
+    return NaiveDirectory.create(folder, name, { path: join(this.path, parentPath, name), parts: this.parts });
+  }
+
+  async dispose(): Promise<void> {
+    try {
+      this.parts.trash.discard(this.place.parent.pathOf(this.place.name));
+    } finally {
+      this.place.parent.close();
+    }
+  }
+
+  /** A command without a sandbox can delete or replace the root itself. */
+  private async restoreRoot(): Promise<boolean> {
+    const { parent, name } = this.place;
+    const stats = parent.statOf(name);
+    if (stats?.isDirectory() && stats.ino === this.staged.stamp.inode) return false;
+    this.parts.trash.discard(parent.pathOf(name));
+    await parent.makeFolder(name);
+    this.staged = this.adoptRoot();
+    return true;
+  }
+
+  private adoptRoot(): StagedDirectory {
+    const folder = DiskFolder.open(this.place.parent.pathOf(this.place.name));
+    try {
+      return adoptEmptyFolder(folder);
+    } finally {
+      folder.close();
+    }
+  }
+}
+
+/**
+ * File times advance in ticks, of 4 ms on many kernels. A write in the same tick as the staging would
+ * leave a stamp unchanged, so the command starts only in a later one.
+ */
+async function waitForClockTick(probe: string): Promise<void> {
+  const now = (): number => {
+    utimesSync(probe, new Date(), new Date());
+    return statSync(probe).ctimeMs;
+  };
+  const stagedAt = now();
+  while (now() === stagedAt) await sleep(1);
+}

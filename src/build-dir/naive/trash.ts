@@ -1,0 +1,90 @@
+import { lstatSync, renameSync, unlinkSync } from "node:fs";
+import { lstat, mkdir, readdir, rmdir, unlink } from "node:fs/promises";
+import { join } from "node:path";
+import { errnoOf } from "../../reapi/errors.js";
+import type { Log } from "../../reapi/log.js";
+import { MiB } from "../../reapi/units.js";
+import { DiskFolder } from "./disk-folder.js";
+
+/** Unlinking takes time in proportion to a file's size. */
+const MAX_UNLINK_AT_ONCE_BYTES = MiB;
+/** Past this backlog, actions wait for the trash, so that it cannot fill the disk. */
+const MAX_BACKLOG = 1000;
+
+/** Deletes whatever a command left, off the action's critical path. It lives on the same file system. */
+export class Trash {
+  /** Items are named by consecutive numbers, which makes this pair the queue. */
+  private added: number;
+  private deleted: number;
+  private emptying: Promise<void> | undefined;
+
+  /** Starts on what an earlier run left behind. */
+  static async open(directory: string, log: Log): Promise<Trash> {
+    await mkdir(directory, { recursive: true });
+    const leftovers = await readdir(directory);
+    const trash = new Trash(directory, log);
+    for (const name of leftovers) trash.move(join(directory, name));
+    return trash;
+  }
+
+  private constructor(
+    private readonly directory: string,
+    private readonly log: Log,
+  ) {
+    this.added = this.deleted = Date.now() * 1000;
+  }
+
+  /** The path is free when this returns. */
+  discard(path: string | Buffer): void {
+    const stats = lstatSync(path, { throwIfNoEntry: false });
+    if (!stats) return;
+    if (stats.isDirectory() || stats.size > MAX_UNLINK_AT_ONCE_BYTES) this.move(path);
+    else unlinkSync(path);
+  }
+
+  async relieve(): Promise<void> {
+    if (this.added - this.deleted > MAX_BACKLOG) await this.emptied();
+  }
+
+  async emptied(): Promise<void> {
+    await this.emptying;
+  }
+
+  private move(path: string | Buffer): void {
+    // Moving a directory rewrites its "..", which takes the permission that opening it restores.
+    if (lstatSync(path).isDirectory()) DiskFolder.open(path).close();
+    renameSync(path, this.pathOf(this.added));
+    this.added++;
+    this.emptying ??= this.empty();
+  }
+
+  private async empty(): Promise<void> {
+    for (; this.deleted < this.added; this.deleted++) {
+      const path = this.pathOf(this.deleted);
+      await this.delete(path).catch((error: unknown) => {
+        if (errnoOf(error) !== "ENOENT") this.log.warn({ err: error, path }, "cannot delete what an action left");
+      });
+    }
+    this.emptying = undefined;
+  }
+
+  /** Subdirectories go to the back of the queue, so that no tree is too deep to delete. */
+  private async delete(path: string): Promise<void> {
+    if (!(await lstat(path)).isDirectory()) return unlink(path);
+    const folder = DiskFolder.open(path);
+    try {
+      for (const name of await folder.rawNames()) {
+        const child = folder.rawPathOf(name);
+        if (lstatSync(child).isDirectory()) this.move(child);
+        else await unlink(child);
+      }
+    } finally {
+      folder.close();
+    }
+    await rmdir(path);
+  }
+
+  private pathOf(item: number): string {
+    return join(this.directory, String(item));
+  }
+}

@@ -1,0 +1,64 @@
+// The launcher process. It stays small, so that starting a command is cheap however large the server
+// grows, and it outlives a killed server by just long enough to kill every command.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
+import { adoptOrphans, killTree, markOf, measureTree, type ProcessTree, withMark } from "./process-tree.js";
+import { reap, spawn } from "./spawn.js";
+
+/** A process in an uninterruptible wait dies only when that ends, and must not hold a slot for ever. */
+const KILL_PATIENCE_MS = 10_000;
+
+const trees = new Map<number, ProcessTree>();
+
+function send(message: FromLauncher): void {
+  // A failed send means that the server is gone, which "disconnect" deals with.
+  if (process.connected) process.send?.(message, undefined, {}, () => {});
+}
+
+function start(id: number, launch: Launch): void {
+  const mark = markOf(process.pid, id);
+  const spawned = withMark(mark, () => spawn(launch));
+  if ("errno" in spawned) {
+    send({ kind: "refused", id, errno: spawned.errno });
+  } else {
+    trees.set(id, { leader: spawned.pid, mark });
+    send({ kind: "started", id, pid: spawned.pid });
+  }
+}
+
+async function killUntilGone(tree: ProcessTree): Promise<void> {
+  const deadline = performance.now() + KILL_PATIENCE_MS;
+  while (killTree(tree) && performance.now() < deadline) await sleep(1);
+}
+
+function collectChildren(): void {
+  for (const { pid, waitStatus } of reap()) {
+    for (const [id, tree] of trees) {
+      if (tree.leader !== pid) continue;
+      void killUntilGone(tree).then(() => {
+        trees.delete(id);
+        send({ kind: "exited", id, waitStatus });
+      });
+    }
+  }
+}
+
+function handle(message: ToLauncher): void {
+  const tree = trees.get(message.id);
+  if (message.kind === "start") start(message.id, message.launch);
+  else if (tree && message.kind === "kill") killTree(tree);
+  else if (tree) send({ kind: "measured", id: message.id, usage: measureTree(tree) });
+}
+
+async function killAllAndExit(): Promise<void> {
+  await Promise.all([...trees.values()].map(killUntilGone));
+  process.exit(0);
+}
+
+process.title = "hearth-launcher";
+// A command's umask decides the modes of its outputs, so it must not depend on who started Hearth.
+process.umask(0o022);
+adoptOrphans();
+process.on("SIGCHLD", collectChildren);
+process.on("message", handle);
+for (const event of ["disconnect", "SIGTERM", "SIGINT", "SIGHUP"]) process.on(event, killAllAndExit);

@@ -1,0 +1,31 @@
+import { constants } from "node:os";
+import koffi from "koffi";
+
+/** The C library that Node.js has loaded already. It has the calls that Node.js does not expose. */
+const libc = koffi.load(null);
+
+export const IS_LINUX: boolean = process.platform === "linux";
+
+/** A pointer is a Buffer, or null. Lists of strings end in null. */
+type Argument = number | bigint | string | Buffer | null | readonly (string | null)[];
+export type NativeCall = (...args: Argument[]) => number;
+
+/** Looks the function up on first use, so that a system without it can still load Hearth. */
+export function native(prototype: string): NativeCall {
+  let call: NativeCall | undefined;
+  return (...args) => {
+    call ??= libc.func(prototype);
+    return call(...args);
+  };
+}
+
+export function errnoName(errno: number = koffi.errno()): string {
+  return Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
+}
+
+/** Turns C's -1 into an error like those of node:fs. */
+export function checked(result: number, call: string): number {
+  if (result !== -1) return result;
+  const code = errnoName();
+  throw Object.assign(new Error(`${code}: ${call}`), { code });
+}

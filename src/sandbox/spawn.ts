@@ -1,0 +1,68 @@
+import { constants as fs } from "node:fs";
+import type { Launch } from "./launcher-messages.js";
+import { errnoName, IS_LINUX, native } from "./libc.js";
+
+// child_process is not used: it reports death by a real-time signal as exit code 0.
+const posixSpawn = native("int posix_spawn(void*, const char*, void*, void*, const char**, const char**)");
+const initActions = native("int posix_spawn_file_actions_init(void*)");
+const destroyActions = native("int posix_spawn_file_actions_destroy(void*)");
+const addOpen = native("int posix_spawn_file_actions_addopen(void*, int, const char*, int, unsigned int)");
+const addChdir = native("int posix_spawn_file_actions_addchdir_np(void*, const char*)");
+const initAttributes = native("int posix_spawnattr_init(void*)");
+const setFlags = native("int posix_spawnattr_setflags(void*, short)");
+const setDefaultSignals = native("int posix_spawnattr_setsigdefault(void*, void*)");
+const fillSignalSet = native("int sigfillset(void*)");
+const waitPid = native("int waitpid(int, void*, int)");
+
+const SET_DEFAULT_SIGNALS = 0x04;
+const SET_SIGNAL_MASK = 0x08;
+const NEW_SESSION = IS_LINUX ? 0x80 : 0x400;
+const NO_HANG = 1;
+/** Larger than any C library's opaque structures. */
+const OPAQUE_BYTES = 1024;
+
+/** A session of its own keeps a terminal's signals away, and undoes Node.js's ignoring of SIGPIPE. */
+const attributes = Buffer.alloc(OPAQUE_BYTES);
+const allSignals = Buffer.alloc(OPAQUE_BYTES);
+fillSignalSet(allSignals);
+initAttributes(attributes);
+setDefaultSignals(attributes, allSignals);
+setFlags(attributes, SET_DEFAULT_SIGNALS | SET_SIGNAL_MASK | NEW_SESSION);
+
+export type Spawned = { readonly pid: number } | { readonly errno: string };
+
+/** Starts a process as execvp would, but searches the command's own PATH. */
+export function spawn(launch: Launch): Spawned {
+  const [name, ...args] = launch.argv;
+  const searchPath = (launch.environment.PATH ?? "").split(":");
+  const candidates = name.includes("/") ? [name] : searchPath.map((folder) => `${folder || "."}/${name}`);
+  let errno = "ENOENT";
+  for (const file of candidates) {
+    const spawned = spawnFile(file, launch.argv, launch);
+    if ("pid" in spawned) return spawned;
+    if (spawned.errno === "ENOEXEC") return spawnFile("/bin/sh", ["/bin/sh", file, ...args], launch);
+    if (spawned.errno === "EACCES") errno = spawned.errno;
+    else if (spawned.errno !== "ENOENT" && spawned.errno !== "ENOTDIR") return spawned;
+  }
+  return { errno };
+}
+
+function spawnFile(file: string, argv: readonly string[], launch: Launch): Spawned {
+  const environment = Object.entries(launch.environment).map(([name, value]) => `${name}=${value}`);
+  const actions = Buffer.alloc(OPAQUE_BYTES);
+  const pid = Buffer.alloc(4);
+  initActions(actions);
+  for (const [fd, path] of launch.stdio.entries()) addOpen(actions, fd, path, fd === 0 ? fs.O_RDONLY : fs.O_WRONLY, 0);
+  addChdir(actions, launch.cwd);
+  const errno = posixSpawn(pid, file, actions, attributes, [...argv, null], [...environment, null]);
+  destroyActions(actions);
+  return errno === 0 ? { pid: pid.readInt32LE() } : { errno: errnoName(errno) };
+}
+
+/** Collects the children that have ended. */
+export function* reap(): Iterable<{ pid: number; waitStatus: number }> {
+  const status = Buffer.alloc(4);
+  for (let pid = waitPid(-1, status, NO_HANG); pid > 0; pid = waitPid(-1, status, NO_HANG)) {
+    yield { pid, waitStatus: status.readInt32LE() };
+  }
+}
