@@ -1,0 +1,19 @@
+import type { Platform } from "../reapi/platform.js";
+
+const OS_FAMILIES: Partial<Record<NodeJS.Platform, string[]>> = { darwin: ["macos", "darwin"] };
+const ARCHITECTURES: Partial<Record<NodeJS.Architecture, { isa: string; names: string[] }>> = {
+  x64: { isa: "x86-64", names: ["amd64", "x86_64"] },
+  arm64: { isa: "arm-a64", names: ["arm64", "aarch64"] },
+};
+
+/** What this machine offers: the REAPI lexicon's OSFamily and ISA, the common Arch, and what is configured. */
+export function machinePlatform(configured: Readonly<Record<string, readonly string[]>>): Platform {
+  const architecture = ARCHITECTURES[process.arch];
+  const offered = {
+    OSFamily: OS_FAMILIES[process.platform] ?? [process.platform],
+    ISA: architecture ? [architecture.isa] : [],
+    Arch: architecture?.names ?? [process.arch],
+    ...configured,
+  };
+  return Object.entries(offered).flatMap(([name, values]) => values.map((value) => ({ name, value })));
+}

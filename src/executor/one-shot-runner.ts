@@ -1,0 +1,89 @@
+import type { BuildDirectory } from "../build-dir/build-directory.js";
+import { onAbort } from "../reapi/abort.js";
+import { HearthError } from "../reapi/errors.js";
+import type { Job } from "../reapi/job.js";
+import type { ExecuteResponse } from "../reapi/messages.js";
+import type { RunningProcess, Sandbox } from "../sandbox/sandbox.js";
+import type { ActionRunner } from "./action-runner.js";
+import { CapturedLog, type LogOptions } from "./captured-log.js";
+import type { DirectoryShelf } from "./directory-shelf.js";
+import { type Outcome, type OutputOptions, perform } from "./perform.js";
+
+/** The pipes close with the last process of the tree, unless one has passed them to a process outside it. */
+const LOG_DRAIN_MS = 5000;
+
+export interface OneShotOptions extends OutputOptions, LogOptions {
+  readonly sandbox: Sandbox;
+  readonly shelf: DirectoryShelf;
+}
+
+interface Logs {
+  readonly stdout: CapturedLog;
+  readonly stderr: CapturedLog;
+}
+
+/** Runs each action as a process of its own. */
+export class OneShotRunner implements ActionRunner {
+  constructor(private readonly options: OneShotOptions) {}
+
+  async run(job: Job, signal: AbortSignal): Promise<ExecuteResponse> {
+    const { options } = this;
+    const logs = { stdout: new CapturedLog("stdout", options), stderr: new CapturedLog("stderr", options) };
+    const kind = `${job.origin.mnemonic} ${job.command.argv[0]}`;
+    try {
+      return await options.shelf.borrow(kind, async (directory) => {
+        const stagingStart = Date.now();
+        await directory.stage(job.inputRoot, signal);
+        const execute = (limited: AbortSignal): Promise<Outcome> => this.execute({ job, directory, logs }, limited);
+        return perform(job, { directory, stagingStart, execute }, options, signal);
+      });
+    } finally {
+      await Promise.all([logs.stdout.dispose(), logs.stderr.dispose()]);
+    }
+  }
+
+  private async execute(
+    run: { job: Job; directory: BuildDirectory; logs: Logs },
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const { job, directory, logs } = run;
+    const { argv, environment, workingDirectory } = job.command;
+    const { sandbox, blobs } = this.options;
+    const process = await sandbox.start({ argv, environment, workingDirectory, root: directory.path });
+    const ending = await supervise(process, logs, signal);
+    const storeLogs: Outcome["storeLogs"] = async () => ({
+      stdout: await logs.stdout.store(blobs, job.actionDigest.fn),
+      stderr: await logs.stderr.store(blobs, job.actionDigest.fn),
+    });
+    return { ...ending, storeLogs };
+  }
+}
+
+async function supervise(
+  process: RunningProcess,
+  logs: Logs,
+  signal: AbortSignal,
+): Promise<Omit<Outcome, "storeLogs">> {
+  let error: HearthError | undefined;
+  const stop = (cause: unknown): void => {
+    error ??= HearthError.from(cause);
+    process.kill();
+  };
+  process.stdin.destroy();
+  const captured = Promise.all([
+    logs.stdout.capture(process.stdout).catch(stop),
+    logs.stderr.capture(process.stderr).catch(stop),
+  ]);
+  const forget = onAbort(signal, () => stop(signal.reason));
+
+  const exit = await process.exited.finally(async () => {
+    forget();
+    const cutOff = setTimeout(() => {
+      process.stdout.destroy();
+      process.stderr.destroy();
+    }, LOG_DRAIN_MS);
+    await captured;
+    clearTimeout(cutOff);
+  });
+  return { exit, error };
+}

@@ -1,0 +1,77 @@
+import { abortable, orNothingAfter } from "../reapi/abort.js";
+import { Code, hasCode } from "../reapi/errors.js";
+import { WorkerProperty } from "../reapi/platform.js";
+import { formatDuration } from "../reapi/units.js";
+import { ColdReason } from "./cold-reason.js";
+import type { RequestHead, WorkResponse } from "./protocols/protocol.js";
+import { watchForSilence } from "./silence-watch.js";
+import type { Worker } from "./worker.js";
+import type { Reply } from "./worker-process.js";
+
+export interface Patience {
+  /** How long a cancelled request may go on before its worker is killed. */
+  readonly cancelGraceMs: number;
+  /** How long a tool whose protocol is a guess may sit idle on a request. */
+  readonly silenceTimeoutMs: number;
+}
+
+export interface ExchangeRequest extends Patience {
+  readonly head: Omit<RequestHead, "requestId">;
+  readonly inputs: Buffer;
+  readonly supportsCancellation: boolean;
+  readonly protocolIsGuess: boolean;
+}
+
+/** `fault` completes a sentence that starts with the worker's name. */
+export type Exchanged =
+  | { readonly kind: "answered"; readonly response: WorkResponse }
+  | { readonly kind: "broken" | "silent" | "timed out"; readonly fault: string };
+
+/** Sends one request and waits for its end. A cancellation rejects, once the worker has let go of the request. */
+export async function exchange(worker: Worker, request: ExchangeRequest, signal: AbortSignal): Promise<Exchanged> {
+  const process = await worker.connect();
+  const requestId = worker.nextRequestId();
+  const reply = process.request({ ...request.head, requestId }, request.inputs);
+
+  let silence: string | undefined;
+  const stopWatching = request.protocolIsGuess
+    ? watchForSilence(process, request.silenceTimeoutMs, () => {
+        silence = silenceFault(worker, request.silenceTimeoutMs);
+        process.kill(silence);
+      })
+    : undefined;
+  try {
+    return judge(worker, await abortable(reply, signal), silence);
+  } catch (reason) {
+    if (hasCode(reason, Code.DEADLINE_EXCEEDED)) {
+      worker.retire(ColdReason.REPLACED, "its last worker was stopped when a request timed out");
+      return { kind: "timed out", fault: `did not answer: ${reason.message}.` };
+    }
+    if (request.supportsCancellation) process.cancel(requestId);
+    await letFinish(worker, reply, request.cancelGraceMs);
+    throw reason;
+  } finally {
+    stopWatching?.();
+  }
+}
+
+function judge(worker: Worker, reply: Reply, silence: string | undefined): Exchanged {
+  if ("fault" in reply) return { kind: reply.fault === silence ? "silent" : "broken", fault: reply.fault };
+  if (!reply.wasCancelled) return { kind: "answered", response: reply };
+  worker.retire(ColdReason.REPLACED, "its last worker dropped a request");
+  return { kind: "broken", fault: "said that it had cancelled a request that no one had cancelled." };
+}
+
+/** Killing a hot process costs more than letting it finish one request. */
+async function letFinish(worker: Worker, reply: Promise<Reply>, graceMs: number): Promise<void> {
+  const ended = await orNothingAfter(reply, graceMs);
+  if (!ended) worker.retire(ColdReason.REPLACED, "its last worker was stopped when a cancelled request would not end");
+  else if (!("fault" in ended)) worker.answered++;
+}
+
+function silenceFault(worker: Worker, patienceMs: number): string {
+  return (
+    `neither answered nor worked for ${formatDuration(patienceMs)} after a ${worker.birth.protocol.name} request. ` +
+    `Set the platform property ${WorkerProperty.protocol} to the protocol that it speaks: proto or json.`
+  );
+}

@@ -1,0 +1,112 @@
+import { LRUCache } from "lru-cache";
+import { z } from "zod";
+import { toWire } from "../reapi/digest.js";
+import type { Job } from "../reapi/job.js";
+import type { Log } from "../reapi/log.js";
+import { readVersioned, type VersionedFile, writeVersioned } from "../storage/versioned-file.js";
+import { PROTOCOL_NAMES } from "./protocols/protocol.js";
+
+const MAX_KEYS = 500;
+const SAMPLES_PER_KEY = 24;
+const SAVE_DELAY_MS = 2000;
+
+const sampleSchema = z.object({
+  instanceName: z.string(),
+  digestFunction: z.number(),
+  actionDigest: z.object({ hash: z.string().nullish(), sizeBytes: z.number().nullish() }),
+  mnemonic: z.string(),
+});
+
+const factsSchema = z.object({
+  /** The protocol that the tool has answered in. */
+  protocol: z.enum(PROTOCOL_NAMES).optional(),
+  /** Why the key must not have workers, and until when if not for good. */
+  barred: z.object({ reason: z.string(), untilMs: z.number().optional() }).optional(),
+  requests: z.number(),
+  /** The most requests that ran at once. */
+  concurrency: z.number(),
+  lastUsedMs: z.number(),
+  /** Recent successful requests, to replay after a restart. */
+  samples: z.array(sampleSchema),
+});
+
+const stateSchema = z.object({ keys: z.array(z.tuple([z.string(), factsSchema])) });
+
+export type RequestSample = z.infer<typeof sampleSchema>;
+export type KeyFacts = z.infer<typeof factsSchema>;
+
+/** What Hearth has learnt about each worker key. It survives restarts. */
+export class KeyMemory {
+  private readonly facts = new LRUCache<string, KeyFacts>({ max: MAX_KEYS });
+  private saveTimer: NodeJS.Timeout | undefined;
+  private saving: Promise<void> = Promise.resolve();
+
+  /** A damaged file counts as empty: losing it costs only warmth. */
+  static async open(path: string, log: Log): Promise<KeyMemory> {
+    const memory = new KeyMemory({ path, format: "hearth-worker-keys", version: 1 }, log);
+    const state = stateSchema.safeParse(await readVersioned(memory.file)).data;
+    for (const [id, facts] of state?.keys.toReversed() ?? []) memory.facts.set(id, facts);
+    return memory;
+  }
+
+  private constructor(
+    private readonly file: VersionedFile,
+    private readonly log: Log,
+  ) {}
+
+  get(keyId: string): Readonly<KeyFacts> | undefined {
+    return this.facts.get(keyId);
+  }
+
+  /** Most recently used first. */
+  entries(): [string, Readonly<KeyFacts>][] {
+    return [...this.facts.entries()];
+  }
+
+  barredBecause(keyId: string): string | undefined {
+    const barred = this.get(keyId)?.barred;
+    return barred && (barred.untilMs ?? Number.POSITIVE_INFINITY) > Date.now() ? barred.reason : undefined;
+  }
+
+  update(keyId: string, change: Partial<KeyFacts>): void {
+    const blank = { requests: 0, concurrency: 1, lastUsedMs: Date.now(), samples: [] };
+    this.facts.set(keyId, { ...blank, ...this.get(keyId), ...change });
+    this.saveSoon();
+  }
+
+  noteSuccess(keyId: string, job: Job, concurrency: number): void {
+    const before = this.get(keyId);
+    const sample = {
+      instanceName: job.instanceName,
+      digestFunction: job.actionDigest.fn.wireValue,
+      actionDigest: toWire(job.actionDigest),
+      mnemonic: job.origin.mnemonic,
+    };
+    const others = before?.samples.filter((it) => it.actionDigest.hash !== job.actionDigest.hash) ?? [];
+    this.update(keyId, {
+      requests: (before?.requests ?? 0) + 1,
+      concurrency: Math.max(before?.concurrency ?? 1, concurrency),
+      lastUsedMs: Date.now(),
+      samples: [sample, ...others].slice(0, SAMPLES_PER_KEY),
+    });
+  }
+
+  forget(keyId: string): void {
+    if (this.facts.delete(keyId)) this.saveSoon();
+  }
+
+  /** Writes what has not been saved yet. */
+  flush(): Promise<void> {
+    if (!this.saveTimer) return this.saving;
+    clearTimeout(this.saveTimer);
+    this.saveTimer = undefined;
+    this.saving = this.saving
+      .then(() => writeVersioned(this.file, { keys: this.entries() }))
+      .catch((error: unknown) => this.log.warn({ err: error }, "cannot save what is known of workers"));
+    return this.saving;
+  }
+
+  private saveSoon(): void {
+    this.saveTimer ??= setTimeout(() => this.flush(), SAVE_DELAY_MS).unref();
+  }
+}

@@ -1,0 +1,72 @@
+import { type Coldness, ColdReason, type KnownKey } from "../cold-reason.js";
+import type { LogTail } from "../log-tail.js";
+import type { Protocol } from "../protocols/protocol.js";
+import type { Worker } from "../worker.js";
+
+/** Weight of the newest sample in a running average. */
+const SMOOTHING = 0.2;
+
+/** The workers of one key, and what is known of their speed and size. It outlives them. */
+export class KeyPool {
+  readonly workers = new Set<Worker>();
+  requests = 0;
+  warmRequests = 0;
+  timeSavedMs = 0;
+  /** What a worker of this key last took. */
+  memoryBytes: number | undefined;
+  /** The log of the worker that ended last, which is the one that someone will ask for. */
+  lastLog: { readonly workerId: number; readonly log: LogTail } | undefined;
+  private coldMs: number | undefined;
+  private warmMs: number | undefined;
+
+  constructor(
+    readonly known: KnownKey,
+    /** Why the next worker will be cold, if none is running. */
+    private absence: Coldness,
+  ) {}
+
+  /** The one that has answered most: its compiler has had the most time to optimise it. */
+  hottestFree(protocol: Protocol): Worker | undefined {
+    const isFree = (worker: Worker): boolean => worker.active === 0 || this.known.key.multiplex;
+    return this.usable()
+      .filter((worker) => worker.birth.protocol === protocol && isFree(worker))
+      .sort((left, right) => right.answered - left.answered)[0];
+  }
+
+  usable(): Worker[] {
+    return [...this.workers].filter((worker) => worker.isUsable);
+  }
+
+  whyAnotherWorker(): Coldness {
+    if (this.usable().length > 0) return { reason: ColdReason.ALL_BUSY, explanation: "its warm workers were all busy" };
+    return [...this.workers].find((worker) => worker.retirement)?.retirement ?? this.absence;
+  }
+
+  remove(worker: Worker): void {
+    this.workers.delete(worker);
+    if (worker.hasStarted) this.lastLog = { workerId: worker.birth.id, log: worker.log };
+    if (worker.answered > 0) this.memoryBytes = worker.memoryBytes;
+    if (worker.retirement && this.coldMs !== undefined) this.absence = worker.retirement;
+  }
+
+  /** A replay tells how long a cold start takes, but saves no one any time. */
+  recordRequest(request: { durationMs: number; warm: boolean; isReplay: boolean }): void {
+    const { durationMs, warm, isReplay } = request;
+    if (warm) this.warmMs = smooth(this.warmMs, durationMs);
+    else this.coldMs = smooth(this.coldMs, durationMs);
+    if (isReplay) return;
+    this.requests++;
+    if (!warm) return;
+    this.warmRequests++;
+    this.timeSavedMs += Math.max((this.coldMs ?? 0) - durationMs, 0);
+  }
+
+  /** How much longer a cold request takes than a warm one. */
+  get warmUpMs(): number {
+    return Math.max((this.coldMs ?? 0) - (this.warmMs ?? 0), 0);
+  }
+}
+
+function smooth(average: number | undefined, sample: number): number {
+  return average === undefined ? sample : average + SMOOTHING * (sample - average);
+}

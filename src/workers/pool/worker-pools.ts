@@ -1,0 +1,216 @@
+import { Changes } from "../../reapi/abort.js";
+import { Code, HearthError } from "../../reapi/errors.js";
+import type { Log } from "../../reapi/log.js";
+import { formatBytes, formatDuration, MiB } from "../../reapi/units.js";
+import { ColdReason, explainNewKey } from "../cold-reason.js";
+import type { WorkerPlan } from "../planner.js";
+import type { Protocol } from "../protocols/protocol.js";
+import { Worker, type WorkerParts } from "../worker.js";
+import { shortKey } from "../worker-key.js";
+import { cheapestToLose } from "./eviction.js";
+import { KeyPool } from "./key-pool.js";
+
+/** Pools without workers are kept for their figures, and to explain later cold starts. */
+const MAX_EMPTY_POOLS = 200;
+const UPKEEP_INTERVAL_MS = 1000;
+/** Hearth is not told when a build ends; a pause this long stands for it. */
+const END_OF_BUILD_MS = 15_000;
+const UNKNOWN_TOOL_BYTES = 256 * MiB;
+
+export interface PoolLimits {
+  readonly maxPerKey: number;
+  readonly maxTotal: number;
+  readonly idleTimeoutMs: number;
+  readonly memoryBytes: number;
+}
+
+export interface Demand {
+  readonly plan: WorkerPlan;
+  readonly protocol: Protocol;
+  /** A replay takes only room that is free: it evicts nothing and waits for nothing. */
+  readonly isReplay: boolean;
+}
+
+export interface Lease {
+  readonly worker: Worker;
+  readonly pool: KeyPool;
+  /** Settles once a worker that was retired meanwhile is gone. */
+  release(): Promise<void>;
+}
+
+/** All the workers of an executor, within the limits on their number and memory. */
+export class WorkerPools {
+  /** Least recently used first. */
+  private readonly pools = new Map<string, KeyPool>();
+  private readonly poolOf = new Map<Worker, KeyPool>();
+  private readonly disposals = new Map<Worker, Promise<void>>();
+  private readonly changes = new Changes();
+  private readonly upkeepTimer: NodeJS.Timeout;
+  private lastWorkerId = 0;
+
+  constructor(
+    private readonly limits: PoolLimits,
+    private readonly parts: WorkerParts & { readonly log: Log },
+  ) {
+    const interval = Math.min(UPKEEP_INTERVAL_MS, limits.idleTimeoutMs / 2);
+    this.upkeepTimer = setInterval(() => void this.upkeep(), interval).unref();
+  }
+
+  async acquire(demand: Demand, signal: AbortSignal): Promise<Lease> {
+    for (;;) {
+      const pool = await this.poolFor(demand.plan);
+      signal.throwIfAborted();
+      const worker = pool.hottestFree(demand.protocol) ?? this.tryToAdd(pool, demand);
+      if (worker) {
+        worker.active++;
+        return { worker, pool, release: () => this.release(worker) };
+      }
+      if (demand.isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
+      await this.changes.next(signal);
+    }
+  }
+
+  /** Most recently used first. */
+  list(): KeyPool[] {
+    return [...this.pools.values()].reverse();
+  }
+
+  /** Requests under way finish first. Settles once the workers that were idle are gone. */
+  async stop(keyId: string, explanation: string): Promise<void> {
+    const workers = [...(this.pools.get(keyId)?.workers ?? [])];
+    for (const worker of workers) worker.retire(ColdReason.REPLACED, explanation);
+    await Promise.all(workers.map((worker) => this.disposeIfDone(worker)));
+  }
+
+  /** Fails the requests under way. */
+  killAll(): void {
+    for (const worker of this.poolOf.keys()) void worker.kill("was stopped because Hearth is shutting down.");
+  }
+
+  /** Call once no request is under way. */
+  async close(): Promise<void> {
+    clearInterval(this.upkeepTimer);
+    await Promise.all([...this.pools.keys()].map((id) => this.stop(id, "Hearth is shutting down")));
+  }
+
+  private async poolFor({ key, label }: WorkerPlan): Promise<KeyPool> {
+    const toolFiles = this.pools.get(key.id)?.known.toolFiles ?? (await key.tool.files());
+    const known = { key, label, toolFiles };
+    const others = (): KeyPool["known"][] => this.list().map((pool) => pool.known);
+    const pool = this.pools.get(key.id) ?? new KeyPool(known, explainNewKey(known, others()));
+    this.pools.delete(key.id);
+    this.pools.set(key.id, pool);
+    if (this.pools.size > this.limits.maxTotal + MAX_EMPTY_POOLS) {
+      const oldestEmpty = [...this.pools].find(([, { workers }]) => workers.size === 0);
+      if (oldestEmpty) this.pools.delete(oldestEmpty[0]);
+    }
+    return pool;
+  }
+
+  /** If there is no room, it may start an eviction, whose end is announced as a change. */
+  private tryToAdd(pool: KeyPool, { plan, protocol, isReplay }: Demand): Worker | undefined {
+    const { maxPerKey, maxTotal, memoryBytes: budget } = this.limits;
+    const memoryBytes = this.expectedMemory(pool);
+    const keyIsFull = pool.workers.size >= Math.min(plan.settings.maxInstances ?? maxPerKey, maxPerKey);
+    // One worker is always allowed, or a tool larger than the budget could never run.
+    const allAreFull =
+      this.poolOf.size >= maxTotal || (this.poolOf.size > 0 && this.memoryInUse() + memoryBytes > budget);
+    if (keyIsFull || allAreFull) {
+      if (!isReplay && this.disposals.size === 0) this.evictOne(keyIsFull ? pool.workers : this.poolOf.keys());
+      return undefined;
+    }
+    const coldness = pool.whyAnotherWorker();
+    const onEnd = (): void => void this.disposeIfDone(worker);
+    const birth = { id: ++this.lastWorkerId, key: plan.key, protocol, coldness, memoryBytes, onEnd };
+    const worker = new Worker(birth, this.parts);
+    pool.workers.add(worker);
+    this.poolOf.set(worker, pool);
+    const fields = { tool: plan.label, key: shortKey(plan.key.id), worker: birth.id, why: coldness.explanation };
+    this.parts.log.info(fields, isReplay ? "prewarming a worker" : "starting a worker");
+    return worker;
+  }
+
+  private expectedMemory(pool: KeyPool): number {
+    const measured = (workers: Iterable<Worker>): number[] =>
+      [...workers].filter((worker) => worker.answered > 0).map((worker) => worker.memoryBytes);
+    const own = measured(pool.workers)[0] ?? pool.memoryBytes;
+    const others = measured(this.poolOf.keys()).sort((left, right) => left - right);
+    return own ?? others[others.length >> 1] ?? Math.min(UNKNOWN_TOOL_BYTES, this.limits.memoryBytes / 2);
+  }
+
+  private memoryInUse(): number {
+    const staying = [...this.poolOf.keys()].filter((worker) => !this.disposals.has(worker));
+    return staying.reduce((sum, worker) => sum + worker.memoryBytes, 0);
+  }
+
+  private evictOne(among: Iterable<Worker>): boolean {
+    const now = performance.now();
+    const idle = [...among].filter((worker) => worker.active === 0 && !this.disposals.has(worker));
+    const victim = cheapestToLose(
+      idle.map((worker) => ({
+        worker,
+        idleMs: now - worker.lastUsedAt,
+        warmUpMs: this.poolOf.get(worker)?.warmUpMs ?? 0,
+      })),
+    )?.worker;
+    if (!victim) return false;
+    victim.retire(ColdReason.EVICTED, "its last worker was evicted to make room for another");
+    void this.disposeIfDone(victim);
+    return true;
+  }
+
+  private async release(worker: Worker): Promise<void> {
+    worker.active--;
+    worker.lastUsedAt = performance.now();
+    if (worker.active === 0 && !(worker.hasStarted && worker.isUsable)) {
+      worker.retire(ColdReason.REPLACED, "its last worker failed");
+    }
+    this.keepWithinBudget();
+    this.changes.announce();
+    await this.disposeIfDone(worker);
+  }
+
+  private keepWithinBudget(): void {
+    const budget = this.limits.memoryBytes;
+    for (const worker of this.poolOf.keys()) {
+      if (worker.memoryBytes <= budget) continue;
+      const size = formatBytes(worker.memoryBytes);
+      worker.retire(ColdReason.EVICTED, `its last worker took ${size}, which is more than all of workers.memory`);
+      void this.disposeIfDone(worker);
+    }
+    while (this.memoryInUse() > budget && this.evictOne(this.poolOf.keys()));
+  }
+
+  private async upkeep(): Promise<void> {
+    const now = performance.now();
+    const workers = [...this.poolOf.keys()];
+    for (const worker of workers) {
+      const { idleTimeoutMs } = this.limits;
+      const limit =
+        worker.birth.key.invocationId === undefined ? idleTimeoutMs : Math.min(END_OF_BUILD_MS, idleTimeoutMs);
+      if (worker.active > 0 || now - worker.lastUsedAt < limit) continue;
+      worker.retire(ColdReason.EVICTED, `its last worker was stopped after ${formatDuration(limit)} without a request`);
+      void this.disposeIfDone(worker);
+    }
+    const mayHaveGrown = (worker: Worker): boolean =>
+      worker.active > 0 || now - worker.lastUsedAt < 10 * UPKEEP_INTERVAL_MS;
+    await Promise.all(workers.filter(mayHaveGrown).map((worker) => worker.measure()));
+    this.keepWithinBudget();
+  }
+
+  private disposeIfDone(worker: Worker): Promise<void> | undefined {
+    const pool = this.poolOf.get(worker);
+    if (pool && worker.retirement && worker.active === 0 && !this.disposals.has(worker)) {
+      this.disposals.set(worker, this.dispose(worker, pool));
+    }
+    return this.disposals.get(worker);
+  }
+
+  private async dispose(worker: Worker, pool: KeyPool): Promise<void> {
+    await worker.dispose().catch((error: unknown) => this.parts.log.warn({ err: error }, "cannot clean up a worker"));
+    pool.remove(worker);
+    this.poolOf.delete(worker);
+    this.disposals.delete(worker);
+    this.changes.announce();
+  }
+}

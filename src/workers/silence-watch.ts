@@ -1,0 +1,25 @@
+import type { WorkerProcess } from "./worker-process.js";
+
+const CHECKS_PER_PATIENCE = 10;
+/** An idle JVM uses about a thousandth of a core; a compiler at work uses all it can get. */
+const IDLE_CPU_SHARE = 0.02;
+
+/**
+ * A tool that was sent the wrong protocol may just wait for more. Calls back once the process has done
+ * nothing for `patienceMs`; a slow compile uses the CPU, and so is left alone. Gives a function that ends the watch.
+ */
+export function watchForSilence(process: WorkerProcess, patienceMs: number, onSilence: () => void): () => void {
+  const samples: number[] = [];
+  let watching = true;
+  const timer = setInterval(async () => {
+    const { cpuMs } = await process.usage();
+    samples.push(cpuMs);
+    if (!watching || samples.length <= CHECKS_PER_PATIENCE) return;
+    const used = Math.abs(cpuMs - (samples.shift() ?? 0));
+    if (used <= patienceMs * IDLE_CPU_SHARE) onSilence();
+  }, patienceMs / CHECKS_PER_PATIENCE);
+  return () => {
+    watching = false;
+    clearInterval(timer);
+  };
+}

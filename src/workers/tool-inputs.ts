@@ -1,0 +1,101 @@
+import { createHash } from "node:crypto";
+import { LRUCache } from "lru-cache";
+import { type Digest, digestKey } from "../reapi/digest.js";
+import type { DirectorySource } from "../reapi/directory.js";
+import type { Job } from "../reapi/job.js";
+import { Pacer } from "../reapi/pacer.js";
+import { type InputNode, resolveInput } from "../reapi/resolve-input.js";
+import { childPath } from "../reapi/resolve-path.js";
+
+/** What separates a path from the rest of an argument, as in `--classpath=a.jar:b.jar` or `sh -c 'exec tool'`. */
+const PATH_SEPARATORS = /[\s=:,;@'"]+/;
+
+/** A fingerprint of each file, symlink or whole directory of a tool, by path from the input root. */
+export type ToolFiles = ReadonlyMap<string, string>;
+
+export interface Tool {
+  /** Changes whenever the tool does. */
+  readonly fingerprint: string;
+  /** The client said which files are the tool's. */
+  readonly marked: boolean;
+  files(): Promise<ToolFiles>;
+}
+
+/** Finds out which inputs are the tool, and not what the tool works on. */
+export class ToolInputs {
+  /** The empty string stands for a subtree with no marked file. */
+  private readonly markedFingerprints = new LRUCache<string, string>({ max: 100_000 });
+  private readonly pacer = new Pacer();
+
+  constructor(private readonly directories: DirectorySource) {}
+
+  async toolOf(job: Job, startup: readonly string[]): Promise<Tool> {
+    const marked = await this.markedFingerprint(job.inputRoot);
+    const paths = marked ? executablePaths(job) : [...executablePaths(job), ...pathsNamedIn(job, startup)];
+    const named = await this.resolveAll(job, paths);
+    const root = job.inputRoot;
+    return {
+      fingerprint: hashOf([marked, [...named]]),
+      marked: marked !== "",
+      files: async () => this.addMarked(new Map(named), root, ""),
+    };
+  }
+
+  private async markedFingerprint(digest: Digest): Promise<string> {
+    const key = digestKey(digest);
+    const known = this.markedFingerprints.get(key);
+    if (known !== undefined) return known;
+
+    await this.pacer.pace();
+    const parts: [string, string][] = [];
+    for (const [name, entry] of await this.directories.load(digest)) {
+      if (entry.kind === "file" && entry.isTool) parts.push([name, fingerprintOf(entry)]);
+      const inner = entry.kind === "directory" && (await this.markedFingerprint(entry.digest));
+      if (inner) parts.push([name, inner]);
+    }
+    const fingerprint = parts.length === 0 ? "" : hashOf(parts);
+    this.markedFingerprints.set(key, fingerprint);
+    return fingerprint;
+  }
+
+  private async addMarked(files: Map<string, string>, digest: Digest, path: string): Promise<ToolFiles> {
+    if (!(await this.markedFingerprint(digest))) return files;
+    for (const [name, entry] of await this.directories.load(digest)) {
+      if (entry.kind === "file" && entry.isTool) files.set(childPath(path, name), fingerprintOf(entry));
+      if (entry.kind === "directory") await this.addMarked(files, entry.digest, childPath(path, name));
+    }
+    return files;
+  }
+
+  private async resolveAll(job: Job, paths: readonly string[]): Promise<ToolFiles> {
+    const files = new Map<string, string>();
+    for (const path of new Set(paths)) {
+      const found = await resolveInput(this.directories, job.inputRoot, childPath(job.command.workingDirectory, path));
+      await this.pacer.pace();
+      if (!found) continue;
+      for (const [link, target] of found.symlinks) files.set(link, `symlink ${target}`);
+      files.set(found.path, fingerprintOf(found.node));
+    }
+    return files;
+  }
+}
+
+function executablePaths({ command }: Job): string[] {
+  const [name] = command.argv;
+  if (name.includes("/")) return [name];
+  return (command.environment.get("PATH")?.split(":") ?? []).map((folder) => childPath(folder, name));
+}
+
+function pathsNamedIn(job: Job, startup: readonly string[]): string[] {
+  const named = startup.flatMap((argument) => [argument, ...argument.split(PATH_SEPARATORS)]).filter(Boolean);
+  // Bazel keeps the rest of a tool beside its launcher.
+  return [...named, ...[...executablePaths(job), ...named].map((path) => `${path}.runfiles`)];
+}
+
+function fingerprintOf(node: InputNode): string {
+  return `${node.kind === "file" ? node.mode : "directory"} ${digestKey(node.digest)}`;
+}
+
+export function hashOf(value: unknown): string {
+  return createHash("sha256").update(JSON.stringify(value)).digest("hex");
+}

@@ -1,0 +1,118 @@
+import type { BuildDirectories } from "../build-dir/build-directory.js";
+import type { Digest } from "../reapi/digest.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
+import { type Coldness, ColdReason } from "./cold-reason.js";
+import { GrowthWatch } from "./growth-watch.js";
+import { LogTail } from "./log-tail.js";
+import type { Protocol } from "./protocols/protocol.js";
+import type { ToolTreeParts } from "./tool-tree.js";
+import { MultiplexHome, singleHome, type WorkerHome, type Workspace } from "./worker-home.js";
+import type { WorkerKey } from "./worker-key.js";
+import { WorkerProcess } from "./worker-process.js";
+
+export interface WorkerParts extends ToolTreeParts {
+  readonly sandbox: Sandbox;
+  readonly buildDirectories: BuildDirectories;
+}
+
+export interface WorkerBirth {
+  readonly id: number;
+  readonly key: WorkerKey;
+  readonly protocol: Protocol;
+  /** Why this process was needed. */
+  readonly coldness: Coldness;
+  /** What it is expected to take, until it has been measured. */
+  readonly memoryBytes: number;
+  /** Called when the process has ended, for whatever reason. */
+  onEnd(): void;
+}
+
+/** One tool process with its directory. Both come into being on first use. */
+export class Worker {
+  readonly log = new LogTail();
+  readonly growth = new GrowthWatch();
+  /** Requests under way. */
+  active = 0;
+  answered = 0;
+  lastUsedAt = performance.now();
+  memoryBytes: number;
+  /** Set once the worker takes no more requests. */
+  retirement: Coldness | undefined;
+  private home: Promise<{ path: string; home: WorkerHome }> | undefined;
+  private process: Promise<WorkerProcess> | undefined;
+  private running: WorkerProcess | undefined;
+  private lastRequestId = 0;
+
+  constructor(
+    readonly birth: WorkerBirth,
+    private readonly parts: WorkerParts,
+  ) {
+    this.memoryBytes = birth.memoryBytes;
+  }
+
+  get isUsable(): boolean {
+    return !this.retirement && this.running?.isHealthy !== false;
+  }
+
+  get hasStarted(): boolean {
+    return this.running !== undefined;
+  }
+
+  retire(reason: ColdReason, explanation: string): void {
+    this.retirement ??= { reason, explanation };
+  }
+
+  nextRequestId(): number {
+    return this.birth.key.multiplex ? ++this.lastRequestId : 0;
+  }
+
+  async stage(inputRoot: Digest, signal: AbortSignal): Promise<Workspace> {
+    return (await this.openHome()).home.stage(inputRoot, signal);
+  }
+
+  /** Call after `stage`, which puts the tool in place. */
+  connect(): Promise<WorkerProcess> {
+    this.process ??= this.start();
+    return this.process;
+  }
+
+  async measure(): Promise<void> {
+    const usage = await this.running?.usage();
+    if (usage?.memoryBytes) this.memoryBytes = usage.memoryBytes;
+  }
+
+  /** Ends the process and fails its requests. */
+  async kill(fault: string): Promise<void> {
+    const process = await this.process?.catch(() => undefined);
+    process?.kill(fault);
+    await process?.ended;
+  }
+
+  /** Call once no request is under way. */
+  async dispose(): Promise<void> {
+    await this.kill("was stopped.");
+    await (await this.home?.catch(() => undefined))?.home.dispose();
+  }
+
+  private openHome(): Promise<{ path: string; home: WorkerHome }> {
+    const { key } = this.birth;
+    this.home ??= this.parts.buildDirectories.create().then((root) => ({
+      path: root.path,
+      home: key.multiplex ? new MultiplexHome(root, key, this.parts) : singleHome(root, key),
+    }));
+    return this.home;
+  }
+
+  private async start(): Promise<WorkerProcess> {
+    const { key, protocol, onEnd } = this.birth;
+    const { argv, environment, workingDirectory } = key;
+    const root = (await this.openHome()).path;
+    const started = await this.parts.sandbox.start({ argv, environment, workingDirectory, root });
+    this.running = new WorkerProcess(started, protocol, this.log);
+    void this.running.ended.then((fault) => {
+      this.retire(ColdReason.REPLACED, `its last worker ${fault}`);
+      onEnd();
+    });
+    return this.running;
+  }
+}
