@@ -1,0 +1,116 @@
+import type { Argv, CommandModule } from "yargs";
+import { GrpcClient } from "../../reapi/grpc-client.js";
+import { hearthV1 } from "../../reapi/messages.js";
+import { Methods } from "../../reapi/methods.js";
+import { formatBytes, formatDuration } from "../../reapi/units.js";
+import { shortKey } from "../../workers/worker-key.js";
+import { CLIENT_FLAGS } from "../flags.js";
+import { formatTable, printable } from "../table.js";
+
+const CALL = { timeoutMs: 30_000 };
+const KEY = { type: "string", demandOption: true, describe: "A pool's key, or its start" } as const;
+
+export const workersCommand: CommandModule = {
+  command: "workers",
+  describe: "List the warm workers, show their logs, or stop them",
+  builder: (parser: Argv) =>
+    parser
+      .options(CLIENT_FLAGS)
+      .command(
+        ["list", "$0"],
+        "List the pools",
+        (list) => list,
+        (argv) => ask(argv.server, (client) => listPools(client, argv.json)),
+      )
+      .command(
+        "log <key>",
+        "Show the end of what a pool's workers wrote to stderr",
+        (log) => log.positional("key", KEY),
+        (argv) => ask(argv.server, (client) => showLogs(client, argv)),
+      )
+      .command(
+        "stop <key>",
+        "Stop a pool's workers, and forget what was learnt about it",
+        (stop) => stop.positional("key", KEY),
+        (argv) => ask(argv.server, (client) => stopPool(client, argv)),
+      ),
+  handler: () => {},
+};
+
+async function ask(server: string, render: (client: GrpcClient) => Promise<string>): Promise<void> {
+  const client = new GrpcClient(server);
+  process.stdout.write(await render(client).finally(() => client.close()));
+}
+
+async function listPools(client: GrpcClient, json: boolean): Promise<string> {
+  const pools = (await client.unary(Methods.listPools, {}, CALL)).pools.map(summarize);
+  if (json) return asJson(pools);
+  if (pools.length === 0)
+    return "No action has asked for a worker yet. Is --experimental_remote_mark_tool_inputs in your .bazelrc?\n";
+  const table = formatTable([
+    ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED"],
+    ...pools.map((pool) => [
+      shortKey(pool.key),
+      pool.tool || "-",
+      `${pool.workers.length}${pool.multiplexed ? " multiplex" : ""}`,
+      String(pool.requests),
+      String(pool.warmRequests),
+      formatBytes(pool.memoryBytes),
+      formatDuration(pool.timeSavedMs),
+    ]),
+  ]);
+  const bars = pools
+    .filter((pool) => pool.barredBecause)
+    .map((pool) => `\n${shortKey(pool.key)} runs one-shot: ${pool.barredBecause}\n`);
+  return table + printable(bars.join(""));
+}
+
+async function showLogs(client: GrpcClient, { key, json }: { key: string; json: boolean }): Promise<string> {
+  const { logs } = await client.unary(Methods.readLogs, { key }, CALL);
+  const complete = logs.map(({ workerId, running, text }) => ({
+    workerId,
+    running: running ?? false,
+    text: text ?? "",
+  }));
+  if (json) return asJson(complete);
+  const sections = complete.map(
+    ({ workerId, running, text }) =>
+      `== worker ${workerId} (${running ? "running" : "ended"}) ==\n${printable(text).trimEnd() || "(empty)"}\n`,
+  );
+  return sections.join("") || "This pool has had no worker since Hearth started.\n";
+}
+
+async function stopPool(client: GrpcClient, { key, json }: { key: string; json: boolean }): Promise<string> {
+  await client.unary(Methods.stopPool, { key }, CALL);
+  return json ? asJson({ stopped: key }) : `Stopped pool ${key}. A worker that is busy ends after its request.\n`;
+}
+
+type PoolSummary = Omit<hearthV1.Pool, "$unknowns"> & { readonly memoryBytes: number };
+
+/** Spells out the defaults that the wire leaves out, so that scripts always find every field. */
+function summarize(fields: hearthV1.Pool.$Properties): PoolSummary {
+  const { key, instanceName, tool, command, multiplexed, requests, warmRequests, timeSavedMs, barredBecause } =
+    new hearthV1.Pool(fields);
+  const workers = (fields.workers ?? []).map((worker) => {
+    const { id, protocol, answeredRequests, activeRequests, memoryBytes } = new hearthV1.Pool.Worker(worker);
+    return { id, protocol, answeredRequests, activeRequests, memoryBytes };
+  });
+  const memoryBytes = workers.reduce((sum, worker) => sum + worker.memoryBytes, 0);
+  return {
+    key,
+    instanceName,
+    tool,
+    command,
+    multiplexed,
+    workers,
+    requests,
+    warmRequests,
+    memoryBytes,
+    timeSavedMs,
+    barredBecause,
+  };
+}
+
+function asJson(value: unknown): string {
+  return `${JSON.stringify(value, undefined, 2)}\n`;
+}

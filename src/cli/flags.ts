@@ -1,0 +1,40 @@
+import type { Options } from "yargs";
+import type { ConfigSources } from "../config/load-config.js";
+
+type Flags = Readonly<Record<string, Options>>;
+
+/** Values stay text and have no default here: the config schema checks flags and files alike. */
+function text(describe: string, defaultDescription?: string): Options {
+  return { type: "string", requiresArg: true, describe, defaultDescription };
+}
+
+export const SERVER_FLAGS: Flags = {
+  listen: text("Address for gRPC", "127.0.0.1:8980"),
+  http: text("Address for HTTP", "127.0.0.1:8981"),
+  "allow-unauthenticated": { type: "boolean", describe: "Listen beyond loopback with no authentication" },
+};
+
+export const EXECUTOR_FLAGS: Flags = {
+  "data-dir": text("Folder for the cache and the build directories", "~/.cache/hearth"),
+  slots: text("How many actions run at once; 0 runs none here", "one for each core"),
+  "max-cache-size": text("Most that the cache takes on disk", "20GiB"),
+  sandbox: text("auto, namespaces or none", "auto"),
+  "build-dir": text("naive or virtual", "naive"),
+  "log-level": text("debug, info, warn or error", "info"),
+  config: text("A YAML or JSON5 file; flags win over it"),
+};
+
+export const CLIENT_FLAGS = {
+  server: { type: "string", requiresArg: true, default: "grpc://127.0.0.1:8980", describe: "The server to ask" },
+  json: { type: "boolean", default: false, describe: "Print JSON" },
+} as const satisfies Flags;
+
+export function configFlags(argv: Readonly<Record<string, unknown>>): ConfigSources {
+  const keys = Object.keys({ ...SERVER_FLAGS, ...EXECUTOR_FLAGS })
+    .filter((name) => name !== "config")
+    .map((name) => name.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase()));
+  return {
+    file: typeof argv.config === "string" ? argv.config : undefined,
+    flags: Object.fromEntries(keys.map((key) => [key, argv[key]])),
+  };
+}

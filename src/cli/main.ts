@@ -1,0 +1,31 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import yargs from "yargs";
+import { hideBin } from "yargs/helpers";
+import { HearthError, invalidArgument } from "../reapi/errors.js";
+import { serveCommand } from "./commands/serve.js";
+import { workersCommand } from "./commands/workers.js";
+
+const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
+
+try {
+  await yargs(hideBin(process.argv))
+    .scriptName("hearth")
+    .usage("$0 <command>\n\nA remote cache and executor for Bazel and Buck2 that keeps persistent workers warm.")
+    .parserConfiguration({ "duplicate-arguments-array": false })
+    .command(serveCommand)
+    .command(workersCommand)
+    .demandCommand(1, "name a command")
+    .recommendCommands()
+    .strict()
+    .version(version)
+    .wrap(Math.min(process.stdout.columns || 120, 120))
+    .fail((message, error) => {
+      throw message ? invalidArgument(`${message}. See hearth --help.`) : error;
+    })
+    .parseAsync();
+} catch (error) {
+  // A stack helps only with a fault that Hearth did not foresee.
+  console.error(error instanceof HearthError ? `hearth: ${error.message}` : error);
+  process.exit(1);
+}

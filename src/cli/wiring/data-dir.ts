@@ -1,0 +1,53 @@
+import { existsSync } from "node:fs";
+import { mkdir, realpath } from "node:fs/promises";
+import { join } from "node:path";
+import { failedPrecondition, HearthError, messageOf } from "../../reapi/errors.js";
+import { tryLock } from "../../sandbox/file-lock.js";
+import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import type { Context } from "../run-until-signalled.js";
+
+const ENTRIES = { cache: "cache", workerKeys: "worker-keys.json", scratch: "scratch", trash: "trash" } as const;
+
+export type DataDir = Readonly<Record<keyof typeof ENTRIES | "root", string>>;
+
+/** Makes the data directory this process's alone. */
+export async function claimDataDir({ config, onStop }: Context): Promise<DataDir> {
+  try {
+    await mkdir(config.dataDir, { recursive: true, mode: 0o700 });
+    const root = await realpath(config.dataDir);
+    const lock = tryLock(join(root, "hearth.lock"));
+    if ("holder" in lock) {
+      throw failedPrecondition(
+        `the data directory ${root} is in use by another Hearth (process ${lock.holder}). Stop that, or choose another --data-dir.`,
+      );
+    }
+    onStop(lock.release);
+    await checkFormat(root);
+    const at = (name: string): string => join(root, name);
+    return {
+      root,
+      cache: at(ENTRIES.cache),
+      workerKeys: at(ENTRIES.workerKeys),
+      scratch: at(ENTRIES.scratch),
+      trash: at(ENTRIES.trash),
+    };
+  } catch (error) {
+    if (error instanceof HearthError) throw error;
+    throw failedPrecondition(
+      `cannot use the data directory ${config.dataDir}: ${messageOf(error)}. Choose another --data-dir.`,
+    );
+  }
+}
+
+async function checkFormat(root: string): Promise<void> {
+  const marker = { path: join(root, "hearth.json"), format: "hearth-data-dir", version: 1 };
+  if (await readVersioned(marker)) return;
+  // Hearth empties some of these at every start, which must never happen to someone's own files.
+  const foreign = [...Object.values(ENTRIES), "hearth.json"].find((name) => existsSync(join(root, name)));
+  if (foreign) {
+    throw failedPrecondition(
+      `${root} holds a "${foreign}" that Hearth does not know as its own. Choose another --data-dir.`,
+    );
+  }
+  await writeVersioned(marker);
+}

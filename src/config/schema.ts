@@ -1,0 +1,90 @@
+import { availableParallelism, homedir, totalmem } from "node:os";
+import { join } from "node:path";
+import { z } from "zod";
+import { MiB } from "../reapi/units.js";
+import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
+import { address, count, duration, flag, share, size } from "./quantities.js";
+
+const MIN_CACHE_BYTES = MiB;
+const names = z.array(z.string());
+
+const profile = z
+  .strictObject({
+    mnemonic: z.string().optional(),
+    command: z.string().optional(),
+    protocol: z.enum(PROTOCOL_NAMES).optional(),
+    multiplex: flag.optional(),
+    noMultiplexWith: names.optional(),
+    cancellation: flag.optional(),
+    extraFlags: names.optional(),
+    verbosity: count(0).optional(),
+    maxInstances: count(1).optional(),
+    priority: count(-1_000_000).optional(),
+    maxRequests: count(1).optional(),
+    quitAfterBuild: flag.optional(),
+    never: flag.optional(),
+  })
+  .describe("Settings for the workers whose mnemonic and command match; with neither, for all workers.");
+
+const workers = z.strictObject({
+  maxPerKey: count(1).optional().describe("Default: the number of slots."),
+  maxTotal: count(1).optional().describe("Default: four for each slot."),
+  idleTimeout: duration.prefault("1h"),
+  memory: size.prefault(() => Math.floor(machineMemory() / 2)).describe("Default: half of the machine's memory."),
+  cancelGrace: duration.prefault("10s"),
+  silenceTimeout: duration.prefault("20s"),
+  perActionVariables: names.default([]),
+  prewarm: flag.default(true),
+  auditRate: share.default(0),
+  profiles: z.array(profile).default([]),
+});
+
+const execution = z
+  .strictObject({
+    defaultTimeout: duration.prefault("1h"),
+    maxTimeout: duration.prefault("6h"),
+    abandonAfter: duration.prefault("10s"),
+    maxOperations: count(1).default(100_000),
+  })
+  .transform((values) => ({ ...values, defaultTimeout: Math.min(values.defaultTimeout, values.maxTimeout) }));
+
+const propertyValue = z.union([z.string(), z.number(), z.boolean()]).transform(String);
+const platform = z.strictObject({
+  properties: z
+    .record(z.string(), z.union([z.array(propertyValue), propertyValue.transform((value) => [value])]))
+    .default({}),
+  ignore: names.default([]),
+});
+
+const limits = z.strictObject({
+  outputSize: size.prefault("64GiB"),
+  logSize: size.prefault("256MiB"),
+});
+
+export const configSchema = z.strictObject({
+  listen: address.prefault("127.0.0.1:8980"),
+  http: address.prefault("127.0.0.1:8981"),
+  allowUnauthenticated: flag.default(false),
+  dataDir: z.string().min(1, "must be a folder").default(defaultDataDir),
+  slots: count(0, 4096).default(availableParallelism),
+  maxCacheSize: size.refine((bytes) => bytes >= MIN_CACHE_BYTES, "must be at least 1MiB").prefault("20GiB"),
+  sandbox: z.enum(["auto", "namespaces", "none"]).default("auto"),
+  buildDir: z.enum(["naive", "virtual"]).default("naive"),
+  logLevel: z.enum(["debug", "info", "warn", "error"]).default("info"),
+  execution: execution.prefault({}),
+  platform: platform.prefault({}),
+  limits: limits.prefault({}),
+  workers: workers.prefault({}),
+});
+
+/** Sizes are in bytes, and durations in milliseconds. */
+export type Config = z.output<typeof configSchema>;
+
+function defaultDataDir(): string {
+  return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "hearth");
+}
+
+/** In a container, its limit. */
+function machineMemory(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
+}

@@ -1,0 +1,49 @@
+import type { Digest } from "../reapi/digest.js";
+import type { DirectorySource } from "../reapi/directory.js";
+import { invalidArgument, quote } from "../reapi/errors.js";
+import type { ActionId, Job, Origin } from "../reapi/job.js";
+import { resolveInput } from "../reapi/resolve-input.js";
+import { formatDuration } from "../reapi/units.js";
+import type { BlobStore } from "../storage/blob-store.js";
+import { InputChecker } from "../storage/input-checker.js";
+import { loadAction } from "../storage/load-action.js";
+
+export interface AdmissionOptions {
+  readonly blobs: BlobStore;
+  readonly directories: DirectorySource;
+  readonly defaultTimeoutMs: number;
+  readonly maxTimeoutMs: number;
+}
+
+/** Turns a request into a Job, so that a bad action fails before it has waited for a slot. */
+export class Admission {
+  private readonly inputs: InputChecker;
+
+  constructor(private readonly options: AdmissionOptions) {
+    this.inputs = new InputChecker(options.blobs, options.directories);
+  }
+
+  async load({ instanceName, actionDigest }: ActionId, origin: Origin): Promise<Job> {
+    const { blobs, defaultTimeoutMs, maxTimeoutMs } = this.options;
+    const { requestedTimeoutMs: timeoutMs = defaultTimeoutMs, ...action } = await loadAction(blobs, actionDigest);
+    if (timeoutMs > maxTimeoutMs) {
+      throw invalidArgument(
+        `the action's timeout of ${formatDuration(timeoutMs)} is over the maximum of ${formatDuration(maxTimeoutMs)}. ` +
+          "Shorten it, or raise execution.maxTimeout in Hearth's config.",
+      );
+    }
+    return { ...action, instanceName, actionDigest, timeoutMs, origin, queuedAtMs: Date.now() };
+  }
+
+  /** Gives the blobs that the client has yet to upload. */
+  async checkInputs(job: Job): Promise<Digest[]> {
+    const missing = await this.inputs.findMissing(job.inputRoot);
+    if (missing.length > 0) return missing;
+    const { workingDirectory } = job.command;
+    const found = await resolveInput(this.options.directories, job.inputRoot, workingDirectory);
+    if (found?.node.kind !== "directory" || found.symlinks.size > 0) {
+      throw invalidArgument(`working directory ${quote(workingDirectory)} is not a directory of the input root`);
+    }
+    return [];
+  }
+}

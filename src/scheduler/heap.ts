@@ -1,0 +1,57 @@
+/** A binary heap that can also remove any item in logarithmic time, which a cancellation needs. */
+export class Heap<Item> {
+  private readonly items: Item[] = [];
+  private readonly positions = new Map<Item, number>();
+
+  constructor(private readonly precedes: (left: Item, right: Item) => boolean) {}
+
+  get size(): number {
+    return this.items.length;
+  }
+
+  peek(): Item | undefined {
+    return this.items[0];
+  }
+
+  /** Adds the item or, if it is there and its order has changed, moves it. */
+  put(item: Item): void {
+    this.settle(item, this.positions.get(item) ?? this.items.push(item) - 1);
+  }
+
+  remove(item: Item): boolean {
+    const position = this.positions.get(item);
+    if (position === undefined) return false;
+    this.positions.delete(item);
+    const last = this.items.pop();
+    if (last !== undefined && last !== item) this.settle(last, position);
+    return true;
+  }
+
+  private settle(item: Item, start: number): void {
+    let position = start;
+    for (
+      let next = this.betterPosition(item, position);
+      next !== undefined;
+      next = this.betterPosition(item, position)
+    ) {
+      this.place(this.items[next] as Item, position);
+      position = next;
+      this.items[position] = item;
+    }
+    this.place(item, position);
+  }
+
+  private betterPosition(item: Item, position: number): number | undefined {
+    const parent = (position - 1) >> 1;
+    if (position > 0 && this.precedes(item, this.items[parent] as Item)) return parent;
+    const [left, right] = [this.items[2 * position + 1], this.items[2 * position + 2]];
+    if (left === undefined) return undefined;
+    const useRight = right !== undefined && this.precedes(right, left);
+    return this.precedes(useRight ? right : left, item) ? 2 * position + (useRight ? 2 : 1) : undefined;
+  }
+
+  private place(item: Item, position: number): void {
+    this.items[position] = item;
+    this.positions.set(item, position);
+  }
+}

@@ -1,0 +1,41 @@
+import { referencesOf } from "../../reapi/action-result.js";
+import { formatDigest, parseRequestDigest } from "../../reapi/digest.js";
+import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
+import type { ActionId } from "../../reapi/job.js";
+import type { re } from "../../reapi/messages.js";
+import { Methods } from "../../reapi/methods.js";
+import { parseInstanceName } from "../../reapi/resource-name.js";
+import type { ActionCache } from "../../storage/action-cache.js";
+import type { BlobStore } from "../../storage/blob-store.js";
+import { inlineOutputs } from "../../storage/inline-outputs.js";
+import type { Router } from "./router.js";
+
+export function serveActionCache(router: Router, actionCache: ActionCache, blobs: BlobStore): void {
+  router.unary(Methods.getActionResult, async (request) => {
+    const action = actionIdOf(request);
+    const result = await actionCache.get(action);
+    if (!result)
+      throw new HearthError(Code.NOT_FOUND, `action ${formatDigest(action.actionDigest)} has no cached result`);
+    return inlineOutputs(result, request, { blobs, fn: action.actionDigest.fn });
+  });
+
+  router.unary(Methods.updateActionResult, async (request) => {
+    const action = actionIdOf(request);
+    const result = request.actionResult;
+    if (!result) throw invalidArgument("the request has no action result");
+    referencesOf(result, action.actionDigest.fn);
+    // Buck2 fails on a cache hit that has no metadata.
+    result.executionMetadata ??= {};
+    await actionCache.put(action, result);
+    return result;
+  });
+}
+
+export function actionIdOf(
+  request: Pick<re.ExecuteRequest, "instanceName" | "actionDigest" | "digestFunction">,
+): ActionId {
+  return {
+    instanceName: parseInstanceName(request.instanceName),
+    actionDigest: parseRequestDigest(request.actionDigest, request.digestFunction, "the action"),
+  };
+}

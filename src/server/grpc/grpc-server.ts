@@ -1,0 +1,41 @@
+import { promisify } from "node:util";
+import { logVerbosity, Server, ServerCredentials, setLogVerbosity } from "@grpc/grpc-js";
+import { orNothingAfter } from "../../reapi/abort.js";
+import { type Address, formatAddress } from "../../reapi/address.js";
+import { MAX_GRPC_MESSAGE_BYTES } from "../../reapi/grpc-client.js";
+import type { Log } from "../../reapi/log.js";
+import { MiB } from "../../reapi/units.js";
+import { cannotListen, type Listener } from "../listener.js";
+import { serveDiscovery } from "./discovery.js";
+import { Router } from "./router.js";
+
+const SHUTDOWN_GRACE_MS = 1000;
+
+export async function listenGrpc(address: Address, addServices: (router: Router) => void, log: Log): Promise<Listener> {
+  // grpc-js would print its own account of a failed bind beside ours.
+  if (!process.env.GRPC_VERBOSITY) setLogVerbosity(logVerbosity.NONE);
+  const server = new Server({
+    // Clients count only payload against the advertised batch limit, so messages can be far larger.
+    "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
+    "grpc-node.flow_control_window": 2 * MiB,
+    // Finds clients that vanished without closing their connection, so that their actions are cancelled.
+    "grpc.keepalive_time_ms": 60_000,
+    "grpc.enable_channelz": 0,
+  });
+  const router = new Router(server, log);
+  addServices(router);
+  const markStopping = serveDiscovery(server, [...router.services]);
+
+  const bind = promisify(server.bindAsync.bind(server));
+  const port = await bind(formatAddress(address), ServerCredentials.createInsecure()).catch((error: unknown) => {
+    throw cannotListen(address, "--listen", error);
+  });
+  return {
+    address: { ...address, port },
+    async close(): Promise<void> {
+      markStopping();
+      await orNothingAfter(promisify(server.tryShutdown.bind(server))(), SHUTDOWN_GRACE_MS);
+      server.forceShutdown();
+    },
+  };
+}
