@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
 import { adoptOrphans, killTree, markOf, measureTree, type ProcessTree, withMark } from "./process-tree.js";
-import { reap, spawn } from "./spawn.js";
+import { keepDescriptorsFromChildren, reap, spawn } from "./spawn.js";
 
 /** A process in an uninterruptible wait dies only when that ends, and must not hold a slot for ever. */
 const KILL_PATIENCE_MS = 10_000;
@@ -58,6 +58,7 @@ async function killAllAndExit(): Promise<void> {
 process.title = "hearth-launcher";
 // A command's umask decides the modes of its outputs, so it must not depend on who started Hearth.
 process.umask(0o022);
+keepDescriptorsFromChildren();
 adoptOrphans();
 process.on("SIGCHLD", collectChildren);
 process.on("message", handle);

@@ -1,4 +1,4 @@
-import { constants as fs } from "node:fs";
+import { constants as fs, readdirSync } from "node:fs";
 import type { Launch } from "./launcher-messages.js";
 import { errnoName, IS_LINUX, native } from "./libc.js";
 
@@ -11,20 +11,20 @@ const addChdir = native("int posix_spawn_file_actions_addchdir_np(void*, const c
 const initAttributes = native("int posix_spawnattr_init(void*)");
 const setFlags = native("int posix_spawnattr_setflags(void*, short)");
 const setDefaultSignals = native("int posix_spawnattr_setsigdefault(void*, void*)");
-const fillSignalSet = native("int sigfillset(void*)");
+const ioctl = native("int ioctl(int, unsigned long)");
 const waitPid = native("int waitpid(int, void*, int)");
 
 const SET_DEFAULT_SIGNALS = 0x04;
 const SET_SIGNAL_MASK = 0x08;
 const NEW_SESSION = IS_LINUX ? 0x80 : 0x400;
 const NO_HANG = 1;
+const SET_CLOSE_ON_EXEC = IS_LINUX ? 0x5451 : 0x20006601;
 /** Larger than any C library's opaque structures. */
 const OPAQUE_BYTES = 1024;
 
 /** A session of its own keeps a terminal's signals away, and undoes Node.js's ignoring of SIGPIPE. */
 const attributes = Buffer.alloc(OPAQUE_BYTES);
-const allSignals = Buffer.alloc(OPAQUE_BYTES);
-fillSignalSet(allSignals);
+const allSignals = Buffer.alloc(OPAQUE_BYTES, 0xff);
 initAttributes(attributes);
 setDefaultSignals(attributes, allSignals);
 setFlags(attributes, SET_DEFAULT_SIGNALS | SET_SIGNAL_MASK | NEW_SESSION);
@@ -65,4 +65,9 @@ export function* reap(): Iterable<{ pid: number; waitStatus: number }> {
   for (let pid = waitPid(-1, status, NO_HANG); pid > 0; pid = waitPid(-1, status, NO_HANG)) {
     yield { pid, waitStatus: status.readInt32LE() };
   }
+}
+
+/** Not every library opens its files close-on-exec; LMDB's index would otherwise reach commands, writable. */
+export function keepDescriptorsFromChildren(): void {
+  for (const descriptor of readdirSync("/dev/fd")) ioctl(Number(descriptor), SET_CLOSE_ON_EXEC);
 }

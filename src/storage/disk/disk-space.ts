@@ -6,7 +6,7 @@ import { type Entry, fileBytesOf, INLINE } from "./entry.js";
 import type { Recency } from "./recency.js";
 import type { ValueFiles } from "./value-files.js";
 
-/** The index never shrinks, so it gets a fixed share: the rest is always there for files. */
+/** The index never shrinks, so small values go there only while it stays within about this share. */
 const INDEX_SHARE = 1 / 4;
 /** Evicting a little more than is needed spares the next writes a transaction each. */
 const EVICTION_SLACK = 1 / 32;
@@ -77,7 +77,8 @@ export class DiskSpace {
 
   private measureIndex(): void {
     const { index, capacity } = this.parts;
-    this.indexBytes = Math.min(index.sizeOnDisk(), capacity * INDEX_SHARE);
+    // An index that grew under a far larger capacity must not leave the files no room at all.
+    this.indexBytes = Math.min(index.sizeOnDisk(), capacity * 2 * INDEX_SHARE);
     this.liveIndexBytes = index.totals().indexBytes;
   }
 

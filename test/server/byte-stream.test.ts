@@ -1,0 +1,129 @@
+import { createHash, randomBytes } from "node:crypto";
+import { expect, it } from "vitest";
+import { Deferred } from "../../src/reapi/deferred.js";
+import { Code } from "../../src/reapi/errors.js";
+import { Methods } from "../../src/reapi/methods.js";
+import { blobName, collect, wireDigestOf } from "../support/client.js";
+import { sharedHearth, startHearth } from "../support/fixtures.js";
+import { memoryOf } from "../support/processes.js";
+
+const hearth = sharedHearth();
+const write = (requests, options?) => hearth.client.clientStream(Methods.write, requests, options);
+const read = async (request) =>
+  Buffer.concat((await collect(hearth.client.serverStream(Methods.read, request))).map(({ data }) => data));
+
+function newBlob(size = 100_000) {
+  const data = randomBytes(size);
+  const digest = wireDigestOf(data);
+  return { data, digest, resourceName: `uploads/some-uuid/${blobName(digest)}` };
+}
+
+it("stores a blob that comes in parts, under any instance and with metadata after the size", async () => {
+  const { data, digest, resourceName } = newBlob();
+  const reply = await write([
+    { resourceName: `a/b/${resourceName}/file.txt`, data: data.subarray(0, 10) },
+    { writeOffset: 10, data: data.subarray(10), finishWrite: true },
+  ]);
+  expect(reply.committedSize).toBe(data.length);
+  expect((await read({ resourceName: `a/b/${blobName(digest)}` })).equals(data)).toBe(true);
+  expect(await hearth.client.unary(Methods.queryWriteStatus, { resourceName })).toEqual({
+    committedSize: data.length,
+    complete: true,
+  });
+});
+
+it("ends an upload at once if the blob is there", async () => {
+  const { data, resourceName } = newBlob();
+  await hearth.client.put(data);
+  expect(await write([{ resourceName, data: data.subarray(0, 1) }])).toEqual({ committedSize: data.length });
+});
+
+it("ends an upload when another client finishes the same blob", async () => {
+  const { data, resourceName } = newBlob();
+  async function* slowly() {
+    yield { resourceName, data: data.subarray(0, 1) };
+    await hearth.client.put(data);
+    yield { writeOffset: 1, data: data.subarray(1, 2) };
+  }
+  expect(await write(slowly())).toEqual({ committedSize: data.length });
+});
+
+it.each([
+  ["other bytes", ({ data }) => [{ data: randomBytes(data.length), finishWrite: true }], /hash is/],
+  ["too few bytes", ({ data }) => [{ data: data.subarray(1), finishWrite: true }], /only 99999 bytes/],
+  ["too many bytes", ({ data }) => [{ data }, { writeOffset: data.length, data }], /more than 100000 bytes/],
+  ["a gap", ({ data }) => [{ data: data.subarray(0, 5) }, { writeOffset: 9, data }], /offset 9/],
+  [
+    "a second name",
+    ({ data }) => [{ data }, { resourceName: "other", writeOffset: data.length }],
+    /changed its resource name/,
+  ],
+])("refuses an upload with %s, and stores nothing", async (_, messagesOf, message) => {
+  const blob = newBlob();
+  const requests = messagesOf(blob).map((request) => ({ resourceName: blob.resourceName, ...request }));
+  await expect(write(requests)).rejects.toMatchObject({ code: Code.INVALID_ARGUMENT, message });
+  expect(await hearth.client.has(blob.digest)).toBe(false);
+});
+
+it("never shows an upload that is under way or was cancelled", async () => {
+  const { data, digest, resourceName } = newBlob();
+  const [connection, sent, checked] = [new AbortController(), new Deferred<void>(), new Deferred<void>()];
+  async function* unfinished() {
+    yield { resourceName, data };
+    sent.resolve();
+    await checked.promise;
+  }
+  const upload = write(unfinished(), { signal: connection.signal });
+  await sent.promise;
+  expect(await hearth.client.has(digest)).toBe(false);
+  connection.abort();
+  checked.resolve();
+  await expect(upload).rejects.toThrow();
+  expect((await hearth.client.unary(Methods.queryWriteStatus, { resourceName })).complete).toBe(false);
+});
+
+it("reads from an offset and up to a limit", async () => {
+  const { data, digest } = newBlob(1_500_000);
+  await hearth.client.put(data);
+  const resourceName = blobName(digest);
+  expect(
+    (await read({ resourceName, readOffset: 500_000, readLimit: 600_000 })).equals(data.subarray(500_000, 1_100_000)),
+  ).toBe(true);
+  expect(await read({ resourceName, readOffset: data.length - 2, readLimit: 50 })).toEqual(data.subarray(-2));
+  expect(await read({ resourceName, readOffset: data.length })).toHaveLength(0);
+  await expect(read({ resourceName, readOffset: data.length + 1 })).rejects.toMatchObject({ code: Code.OUT_OF_RANGE });
+  await expect(read({ resourceName, readOffset: -1 })).rejects.toMatchObject({ code: Code.OUT_OF_RANGE });
+  await expect(read({ resourceName, readLimit: -1 })).rejects.toMatchObject({ code: Code.INVALID_ARGUMENT });
+});
+
+it.each(["", "blobs", "blobs/../../etc/passwd/1", `blobs/${"a".repeat(64)}/1x`, `uploads/u/blobs/${"a".repeat(64)}/1`])(
+  "refuses to read %j",
+  async (resourceName) => {
+    await expect(read({ resourceName })).rejects.toMatchObject({ code: Code.INVALID_ARGUMENT });
+  },
+);
+
+it("refuses a blob over the advertised maximum", async () => {
+  const { client } = await startHearth({ flags: ["--max-cache-size", "2MiB"] });
+  const { cacheCapabilities } = await client.unary(Methods.getCapabilities, {});
+  const limit = cacheCapabilities?.maxCasBlobSizeBytes ?? 0;
+  expect(await client.has(await client.put(randomBytes(limit)))).toBe(true);
+  await expect(client.put(randomBytes(limit + 1))).rejects.toMatchObject({
+    code: Code.INVALID_ARGUMENT,
+    message: /--max-cache-size/,
+  });
+});
+
+it("never holds a large blob in memory", async () => {
+  const server = await startHearth();
+  const parts = Array(512).fill(randomBytes(1 << 20));
+  const digest = {
+    hash: parts.reduce((hash, part) => hash.update(part), createHash("sha256")).digest("hex"),
+    sizeBytes: 512 << 20,
+  };
+  await server.client.write(digest, parts);
+  const downloaded = createHash("sha256");
+  for await (const data of server.client.stream(digest)) downloaded.update(data);
+  expect(downloaded.digest("hex")).toBe(digest.hash);
+  expect(memoryOf(server.process.pid, "VmHWM")).toBeLessThan(300e6);
+});

@@ -1,0 +1,79 @@
+import { createHash } from "node:crypto";
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { execa } from "execa";
+import { makeTemporaryFolder, removeFolder } from "./hearth.js";
+
+export interface BazelRun {
+  readonly output: string;
+  readonly seconds: number;
+  readonly succeeded: boolean;
+  /** From Bazel's closing line: how many processes ran as "remote", "worker", "remote cache hit" and so on. */
+  readonly processes: Record<string, number>;
+}
+
+export function writeFiles(folder: string, files: Record<string, string | Uint8Array>): void {
+  for (const [path, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, path)), { recursive: true });
+    writeFileSync(join(folder, path), content);
+  }
+}
+
+/** A Bazel workspace in a temporary folder, with a Bazel server of its own. */
+export class Workspace {
+  readonly home = makeTemporaryFolder();
+  readonly folder = join(this.home, "workspace");
+
+  constructor(files: Record<string, string>) {
+    writeFiles(this.folder, { "MODULE.bazel": "", ...files });
+  }
+
+  useRc(lines: readonly string[]): void {
+    writeFiles(this.folder, { ".bazelrc": `${lines.join("\n")}\n` });
+  }
+
+  async attempt(...args: string[]): Promise<BazelRun> {
+    const start = performance.now();
+    const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc"];
+    const { all, failed } = await execa("bazel", [...startup, ...args], { cwd: this.folder, all: true, reject: false });
+    const summary = /INFO: \d+ process(?:es)?: (.*)\./.exec(all)?.[1] ?? "";
+    const counts = [...summary.matchAll(/(\d+) ([^,]+)/g)].map(([, count, kind]) => [kind, Number(count)]);
+    return {
+      output: all,
+      seconds: (performance.now() - start) / 1000,
+      succeeded: !failed,
+      processes: Object.fromEntries(counts),
+    };
+  }
+
+  async run(...args: string[]): Promise<BazelRun> {
+    const run = await this.attempt(...args);
+    if (!run.succeeded) throw new Error(`bazel ${args.join(" ")} failed:\n${run.output}`);
+    return run;
+  }
+
+  async cleanBuild(...args: string[]): Promise<BazelRun> {
+    await this.run("clean");
+    return this.run("build", ...args);
+  }
+
+  readOutput(path: string): string {
+    return readFileSync(join(this.folder, "bazel-bin", path), "utf8");
+  }
+
+  /** The hash of each output whose path matches. */
+  hashOutputs(pattern: RegExp): Record<string, string> {
+    const bin = join(this.folder, "bazel-bin");
+    const paths = readdirSync(`${bin}/`, { recursive: true, encoding: "utf8" }).filter((path) => pattern.test(path));
+    const hashOf = (path: string): string =>
+      createHash("sha256")
+        .update(readFileSync(join(bin, path)))
+        .digest("hex");
+    return Object.fromEntries(paths.sort().map((path) => [path, hashOf(path)]));
+  }
+
+  async dispose(): Promise<void> {
+    await this.attempt("shutdown");
+    await removeFolder(this.home);
+  }
+}

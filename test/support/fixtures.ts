@@ -1,0 +1,88 @@
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, beforeAll, onTestFinished } from "vitest";
+import type { Log } from "../../src/reapi/log.js";
+import { storeBytes } from "../../src/storage/blob-store.js";
+import { DirectoryCache } from "../../src/storage/directory-cache.js";
+import { DiskStore } from "../../src/storage/disk/disk-store.js";
+import { VerifiedBlobStore } from "../../src/storage/verified-blob-store.js";
+import { encodeFiles, type Files } from "./files.js";
+import { Hearth, type HearthOptions, makeTemporaryFolder, removeFolder } from "./hearth.js";
+
+export const quietLog: Log = { info: () => {}, warn: () => {}, error: () => {} };
+
+/** For tests whose actions share files with the test itself. */
+export const UNSANDBOXED = { sandbox: "none" };
+
+/** A server for the tests of one file. */
+export function sharedHearth(options: HearthOptions = {}) {
+  let hearth: Hearth;
+  beforeAll(async () => {
+    hearth = await Hearth.start(options);
+  });
+  afterAll(() => hearth.dispose());
+  return {
+    get server() {
+      return hearth;
+    },
+    get client() {
+      return hearth.client;
+    },
+  };
+}
+
+/** A server for one test. */
+export async function startHearth(options: HearthOptions = {}) {
+  const hearth = await Hearth.start(options);
+  onTestFinished(() => hearth.dispose());
+  return hearth;
+}
+
+export function temporaryFolder() {
+  const folder = makeTemporaryFolder();
+  onTestFinished(() => removeFolder(folder));
+  return folder;
+}
+
+/** The real stores, in this process. */
+export async function openStores({ directory = temporaryFolder(), maxBytes = 1 << 30 } = {}) {
+  const disk = await DiskStore.open({ directory, maxBytes, log: quietLog });
+  let closing: Promise<void> | undefined;
+  const close = () => {
+    closing ??= disk.close();
+    return closing;
+  };
+  onTestFinished(close);
+  const blobs = new VerifiedBlobStore(disk, quietLog);
+  const upload = async (files: Files) => {
+    const encoded = encodeFiles(files);
+    await Promise.all([...encoded.blobs.values()].map((bytes) => storeBytes(blobs, encoded.root.fn, bytes)));
+    return encoded.root;
+  };
+  return { directory, disk, blobs, directories: new DirectoryCache(blobs), upload, close };
+}
+
+/** Lets unsandboxed actions report that they have started, and holds them until the test lets go. */
+export class Gate {
+  private readonly folder = temporaryFolder();
+  readonly openFile = join(this.folder, "open");
+  readonly arrivalsFile = join(this.folder, "arrivals");
+
+  /** A shell command. */
+  pass(name: string) {
+    return `echo ${name} >> ${this.arrivalsFile}; while [ ! -e ${this.openFile} ]; do sleep 0.01; done`;
+  }
+
+  /** The same for the scripted worker. */
+  passInWorker(name: string) {
+    return `fs.appendFileSync("${this.arrivalsFile}", "${name}\\n"); await until(() => fs.existsSync("${this.openFile}"));`;
+  }
+
+  arrivals() {
+    return existsSync(this.arrivalsFile) ? readFileSync(this.arrivalsFile, "utf8").trim().split("\n") : [];
+  }
+
+  open() {
+    writeFileSync(this.openFile, "");
+  }
+}

@@ -1,0 +1,35 @@
+import { randomInt } from "node:crypto";
+import { readdirSync, readFileSync } from "node:fs";
+
+function readProc(pid: string | number, file: string): string {
+  try {
+    return readFileSync(`/proc/${pid}/${file}`, "utf8");
+  } catch {
+    return "";
+  }
+}
+
+function allPids(): number[] {
+  return readdirSync("/proc").map(Number).filter(Boolean);
+}
+
+/** The live processes with this argument, less the sandboxes around them, which repeat their command. */
+export function processesWith(argument: string): number[] {
+  return allPids().filter((pid) => {
+    const args = readProc(pid, "cmdline").split("\0");
+    return args.includes(argument) && args.indexOf(argument) <= 2;
+  });
+}
+
+export function childrenOf(parent: number | undefined): number[] {
+  return allPids().filter((pid) => readProc(pid, "status").includes(`\nPPid:\t${parent}\n`));
+}
+
+export function memoryOf(pid: number | undefined, field: "VmRSS" | "VmHWM" = "VmRSS"): number {
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readProc(pid ?? 0, "status"))?.[1] ?? 0) * 1024;
+}
+
+/** A number of seconds for `sleep` by which its process can be found. */
+export function uniqueSleep(): string {
+  return `600.${randomInt(1e9)}`;
+}

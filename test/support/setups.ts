@@ -1,0 +1,2 @@
+/** Each way of running an action, all of which must give the same results. */
+export const EXECUTOR_SETUPS = [{ sandbox: "none", buildDir: "naive" }];

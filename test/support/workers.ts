@@ -1,0 +1,37 @@
+import { randomUUID } from "node:crypto";
+import { readFileSync } from "node:fs";
+import type { ActionSpec } from "./client.js";
+
+export const SCRIPTED_WORKER = readFileSync(new URL("scripted-worker.cjs", import.meta.url), "utf8");
+
+export interface ToolOptions {
+  readonly flags?: string[];
+  readonly platform?: Record<string, string>;
+}
+
+/** The scripted worker under a key of its own, asked for as Bazel does. */
+export class Tool {
+  /** On the command line of its processes. */
+  readonly tag = `tool-${randomUUID()}`;
+
+  constructor(private readonly options: ToolOptions = {}) {}
+
+  /** `program` is the body of an async function. What it returns is the response, or its output. */
+  action(program: string, spec: Partial<ActionSpec> = {}): ActionSpec {
+    return {
+      args: [process.execPath, "worker.cjs", this.tag, ...(this.options.flags ?? []), "@request"],
+      mnemonic: this.tag.slice(0, 13),
+      request: { skipCacheLookup: true },
+      ...spec,
+      platform: { persistentWorkerKey: "from-the-client", ...this.options.platform, ...spec.platform },
+      files: {
+        "worker.cjs": { content: SCRIPTED_WORKER, tool: true },
+        request: `${program.replaceAll("\n", " ")}\n`,
+        ...spec.files,
+      },
+    };
+  }
+}
+
+export const PROTO = { "requires-worker-protocol": "proto" };
+export const MULTIPLEX = { ...PROTO, "supports-multiplex-sandboxing": "1" };

@@ -1,0 +1,79 @@
+import { join } from "node:path";
+import { expect, it } from "vitest";
+import { ColdReason } from "../../src/workers/cold-reason.js";
+import { Gate, sharedHearth, UNSANDBOXED } from "../support/fixtures.js";
+import { REPOSITORY } from "../support/hearth.js";
+import { processesWith } from "../support/processes.js";
+import { Tool } from "../support/workers.js";
+
+const profiles = [
+  { mnemonic: "Loud", verbosity: 10, extraFlags: ["--json"], protocol: "json" },
+  { command: "--recycled", maxRequests: 2 },
+  { mnemonic: "Urgent", priority: -1 },
+  { mnemonic: "PerBuild", quitAfterBuild: true },
+  { mnemonic: "Never", never: true },
+];
+const hearth = sharedHearth({ config: { ...UNSANDBOXED, slots: 1, workers: { profiles } } });
+const run = (action) => hearth.client.run(action);
+
+it("applies a profile by mnemonic, and lets platform properties override it", async () => {
+  const program = "return [request.verbosity, ...process.argv.slice(3)].join()";
+  expect((await run(new Tool().action(program, { mnemonic: "Loud" }))).stderr).toBe("10,--persistent_worker,--json");
+  const platform = { "worker-verbosity": "3", "worker-extra-flags": '["a b"]', "requires-worker-protocol": "proto" };
+  expect((await run(new Tool({ platform }).action(program, { mnemonic: "Loud" }))).stderr).toBe(
+    "3,--persistent_worker,a b",
+  );
+});
+
+it("applies a profile by command, and recycles after its number of requests", async () => {
+  const [action, runs] = [new Tool({ flags: ["--recycled"] }).action("return self.requests"), []];
+  for (let count = 0; count < 3; count++) runs.push(await run(action));
+  expect(runs.map(({ stderr }) => stderr)).toEqual(["1", "2", "1"]);
+  expect(runs[2].use).toMatchObject({ coldReason: ColdReason.REPLACED, explanation: /recycled after 2/ });
+});
+
+it("never uses a worker for a tool whose profile says so, unless the action insists", async () => {
+  expect((await run(new Tool().action("", { mnemonic: "Never" }))).use?.coldReason).toBe(ColdReason.ONE_SHOT);
+  expect(
+    (await run(new Tool().action("", { mnemonic: "Never", platform: { "worker-never": "0" } }))).use?.protocol,
+  ).toBe("proto");
+});
+
+it("runs a tool with a lower priority number ahead of the queue", async () => {
+  const [gate, tool, begun] = [new Gate(), new Tool(), []];
+  for (const mnemonic of ["First", "Ordinary", "Urgent"])
+    begun.push(await hearth.client.begin(tool.action(gate.passInWorker(mnemonic), { mnemonic })));
+  gate.open();
+  await Promise.all(begun.map(({ done }) => done));
+  expect(gate.arrivals()).toEqual(["First", "Urgent", "Ordinary"]);
+});
+
+it("keeps a quit-after-build worker to one build, and stops it after that", async () => {
+  const [tool, counts] = [new Tool(), []];
+  for (const invocationId of ["one", "one", "two"])
+    counts.push((await run(tool.action("return self.requests", { mnemonic: "PerBuild", invocationId }))).stderr);
+  expect(counts).toEqual(["1", "2", "1"]);
+  await expect.poll(() => processesWith(tool.tag), { timeout: 40_000 }).toEqual([]);
+});
+
+it("multiplexes JavaBuilder unasked, but not with annotation processors", async () => {
+  const action = new Tool({ flags: ["java_tools/JavaBuilder_deploy.jar"] }).action("");
+  expect((await run(action)).use?.multiplexed).toBe(true);
+  expect((await run({ ...action, files: { ...action.files, request: "\n--processors\n" } })).use?.multiplexed).toBe(
+    false,
+  );
+});
+
+it("serves a worker written with @bazel/worker", async () => {
+  const modules = join(REPOSITORY, "node_modules");
+  const content = `let count = 0;
+    require("@bazel/worker").runWorkerLoop(([word], inputs) => {
+      console.error(word, ++count, Object.keys(inputs).sort().join());
+      return word === "good";
+    });`;
+  const tool = new Tool();
+  const action = (word) =>
+    tool.action(word, { files: { "worker.cjs": { content, tool: true } }, env: { NODE_PATH: modules } });
+  expect(await run(action("bad"))).toMatchObject({ exitCode: 1, stderr: "bad 1 request,worker.cjs\n" });
+  expect(await run(action("good"))).toMatchObject({ exitCode: 0, stderr: "good 2 request,worker.cjs\n" });
+});
