@@ -7,6 +7,9 @@ import { fileURLToPath } from "node:url";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
+// By its full path, because the TypeScript example's older compiler claims the name `tsc` too.
+const TSC = "node_modules/typescript/bin/tsc";
+
 /** @type {(folder: string) => string[]} */
 const filesUnder = (folder) =>
   readdirSync(folder, { recursive: true, encoding: "utf8" })
@@ -38,7 +41,7 @@ const step = (stamp, inputs, make) => {
 
 step("node_modules/.hearth-stamp", ["package-lock.json"], () => {
   const npmHasJustInstalled = ["install", "ci"].includes(process.env.npm_command ?? "");
-  if (npmHasJustInstalled && existsSync("node_modules/.bin/tsc")) return;
+  if (npmHasJustInstalled && existsSync(TSC)) return;
   // The flags undo what an outer `npm install --global` or NODE_ENV=production would pass down.
   run("npm", ["ci", "--include=dev", "--ignore-scripts", "--global=false", "--dry-run=false", "--prefix=."]);
 });
@@ -53,6 +56,6 @@ step("generated/.stamp", [...protos, "package-lock.json", "scripts/build.js"], (
 
 step("dist/.stamp", [...filesUnder("src"), "generated/.stamp", "tsconfig.json"], () => {
   rmSync("dist", { recursive: true, force: true });
-  run("node_modules/.bin/tsc", []);
+  run(TSC, []);
   chmodSync("dist/cli/main.js", 0o755);
 });

@@ -14,7 +14,6 @@ const profile = z
     command: z.string().optional(),
     protocol: z.enum(PROTOCOL_NAMES).optional(),
     multiplex: flag.optional(),
-    noMultiplexWith: names.optional(),
     cancellation: flag.optional(),
     extraFlags: names.optional(),
     verbosity: count(0).optional(),

@@ -114,7 +114,7 @@ export class WorkerRunner {
     return exchange(seat.worker, request, signal);
   }
 
-  private outcomeOf(exchanged: Exchanged, { plan }: Attempt, { worker }: Seat): Outcome {
+  private outcomeOf(exchanged: Exchanged, { plan }: Attempt, { worker, workspace }: Seat): Outcome {
     const { blobs } = this.options;
     const { fn } = plan.job.actionDigest;
     const storeAsStderr =
@@ -124,7 +124,10 @@ export class WorkerRunner {
         stderr: await storeBytes(blobs, fn, Buffer.from(text)),
       });
     if (exchanged.kind === "answered") {
-      return { exit: { code: exchanged.response.exitCode }, storeLogs: storeAsStderr(exchanged.response.output) };
+      const { exitCode, output } = exchanged.response;
+      // Diagnostics must name files as the user knows them, not by the directory that this request happened to get.
+      const diagnostics = workspace.sandboxDir ? output.replaceAll(`${workspace.sandboxDir}/`, "") : output;
+      return { exit: { code: exitCode }, storeLogs: storeAsStderr(diagnostics) };
     }
     const tail = worker.log.text(LOG_BYTES_IN_ERROR).trim();
     const message = `worker ${plan.label} ${exchanged.fault} ${tail ? `Its log ends:\n${tail}` : "Its log is empty."}`;

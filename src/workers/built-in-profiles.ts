@@ -2,14 +2,8 @@ import type { WorkerProfile } from "./worker-settings.js";
 
 /** Matched by command, since a rule may give any tool any mnemonic. */
 export const BUILT_IN_PROFILES: readonly WorkerProfile[] = [
-  {
-    command: "/JavaBuilder_deploy.jar",
-    protocol: "proto",
-    cancellation: true,
-    multiplex: true,
-    // An annotation processor or javac plugin may open files by paths from the working directory.
-    noMultiplexWith: ["--processors", "--processorpath"],
-  },
+  // Not multiplexed: JavaBuilder then writes its sandbox_dir into the .jdeps and manifest outputs.
+  { command: "/JavaBuilder_deploy.jar", protocol: "proto", cancellation: true },
   ...[
     "/VanillaJavaBuilder_deploy.jar",
     "/src/main/kotlin/build",

@@ -49,13 +49,11 @@ export class WorkerPlanner {
 
     const requestArguments = await expandFlagFiles(flagFiles, (path) => this.readInputFile(job, path));
     const tool = await this.toolInputs.toolOf(job, startup);
-    const multiplex =
-      Boolean(settings.multiplex) && !settings.noMultiplexWith?.some((it) => requestArguments.includes(it));
     const hasKeyButNoMarks = Boolean(propertyValue(job.platform, WorkerProperty.clientKey)) && !tool.marked;
     const { perActionVariables } = this.options;
     return {
       job,
-      key: workerKeyOf(job, { startup, tool, settings, multiplex, perActionVariables }),
+      key: workerKeyOf(job, { startup, tool, settings, perActionVariables }),
       label: (job.origin.mnemonic || basename(executable)).slice(0, 100),
       settings,
       requestArguments,

@@ -7,11 +7,9 @@ import type { WorkerSettings } from "./worker-settings.js";
 const INT32_MAX = 2 ** 31 - 1;
 
 export function settingsFromPlatform(platform: Platform): WorkerSettings {
-  const multiplex = booleanProperty(platform, WorkerProperty.multiplex);
   return {
     protocol: protocolOf(platform, WorkerProperty.protocol) ?? protocolOf(platform, WorkerProperty.clientProtocol),
-    multiplex,
-    noMultiplexWith: multiplex ? [] : undefined,
+    multiplex: booleanProperty(platform, WorkerProperty.multiplex),
     cancellation: booleanProperty(platform, WorkerProperty.cancellation),
     extraFlags: flagsOf(platform, WorkerProperty.extraFlags),
     verbosity: integerOf(platform, WorkerProperty.verbosity, 0),

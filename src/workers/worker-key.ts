@@ -26,12 +26,11 @@ export interface KeySources {
   readonly startup: readonly string[];
   readonly tool: Tool;
   readonly settings: WorkerSettings;
-  readonly multiplex: boolean;
   readonly perActionVariables: readonly string[];
 }
 
 export function workerKeyOf(job: Job, sources: KeySources): WorkerKey {
-  const { startup, tool, settings, multiplex, perActionVariables } = sources;
+  const { startup, tool, settings, perActionVariables } = sources;
   const variables = [...job.command.environment]
     .filter(([name]) => name !== BUCK_SCRATCH_VARIABLE && !perActionVariables.includes(name))
     .sort(([left], [right]) => compareText(left, right));
@@ -41,7 +40,7 @@ export function workerKeyOf(job: Job, sources: KeySources): WorkerKey {
     argv: [job.command.argv[0], ...startup, "--persistent_worker", ...(settings.extraFlags ?? [])] as const,
     workingDirectory: job.command.workingDirectory,
     declaredProtocol: settings.protocol,
-    multiplex,
+    multiplex: settings.multiplex ?? false,
     invocationId: settings.quitAfterBuild ? job.origin.invocationId : undefined,
   };
   // The digest function is in it because tools key their caches on the digests that they are sent.

@@ -6,8 +6,6 @@ export interface WorkerSettings {
   readonly protocol?: ProtocolName;
   /** The tool takes several requests at once, and honours `sandbox_dir`. */
   readonly multiplex?: boolean;
-  /** Request arguments with which the tool does not honour `sandbox_dir` after all. */
-  readonly noMultiplexWith?: readonly string[];
   readonly cancellation?: boolean;
   readonly extraFlags?: readonly string[];
   readonly verbosity?: number;

@@ -22,9 +22,10 @@ export function writeFiles(folder: string, files: Record<string, string | Uint8A
 /** A Bazel workspace in a temporary folder, with a Bazel server of its own. */
 export class Workspace {
   readonly home = makeTemporaryFolder();
-  readonly folder = join(this.home, "workspace");
+  readonly folder: string;
 
-  constructor(files: Record<string, string>) {
+  constructor(files: Record<string, string>, name = "workspace") {
+    this.folder = join(this.home, name);
     writeFiles(this.folder, { "MODULE.bazel": "", ...files });
   }
 

@@ -21,6 +21,13 @@ export interface HearthOptions {
   readonly prefix?: readonly string[];
 }
 
+export interface PoolFigures {
+  readonly tool: string;
+  readonly requests: number;
+  readonly warmRequests: number;
+  readonly memoryBytes: number;
+}
+
 export function makeTemporaryFolder(): string {
   return mkdtempSync(join(tmpdir(), "hearth-test-"));
 }
@@ -85,6 +92,10 @@ export class Hearth {
   /** Runs a client command, such as `workers`, against this server. */
   async command(...args: string[]): Promise<string> {
     return (await execa(process.execPath, [HEARTH, ...args, "--server", this.url])).stdout;
+  }
+
+  async pools(): Promise<PoolFigures[]> {
+    return JSON.parse(await this.command("workers", "--json"));
   }
 
   async stop(signal: NodeJS.Signals = "SIGTERM"): Promise<void> {

@@ -2,6 +2,9 @@ const LIBRARIES_PER_LAYER = 8;
 const CLASSES_PER_LIBRARY = 4;
 
 export const JAVA_LIBRARIES = 64;
+/** All that JavaBuilder writes. Bazel puts it on disk only with DOWNLOAD_EVERYTHING. */
+export const JAVAC_OUTPUTS = /^java\/lib\d+\/liblib\d+(\.jar|\.jdeps|\.jar_manifest_proto|-native-header\.jar)$/;
+export const DOWNLOAD_EVERYTHING = ["--remote_download_all", "--noexperimental_inmemory_jdeps_files"];
 export const JARS = /^java\/lib\d+\/liblib\d+\.jar$/;
 
 /** Layers of Java libraries, each of which uses three of the layer before, and a C++ test. */

@@ -33,3 +33,10 @@ export function memoryOf(pid: number | undefined, field: "VmRSS" | "VmHWM" = "Vm
 export function uniqueSleep(): string {
   return `600.${randomInt(1e9)}`;
 }
+
+export function descendantsOf(ancestor: number | undefined, command: string): number[] {
+  return childrenOf(ancestor).flatMap((pid) => [
+    ...(readProc(pid, "comm") === `${command}\n` ? [pid] : []),
+    ...descendantsOf(pid, command),
+  ]);
+}

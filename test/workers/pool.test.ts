@@ -138,6 +138,11 @@ describe("multiplexing", () => {
     expect(fast.stderr).toMatch(/,__sandbox,worker\.cjs$/);
   });
 
+  it("names files in diagnostics without the request's directory", async () => {
+    const action = new Tool({ platform: MULTIPLEX }).action("return request.sandboxDir + '/a/B.java:1: error'");
+    expect((await (await start()).run(action)).stderr).toBe("a/B.java:1: error");
+  });
+
   it("lets the other requests finish when one times out", async () => {
     const [client, tool, gate] = [await start(), new Tool({ platform: MULTIPLEX }), new Gate()];
     const innocent = await client.begin(tool.action(gate.passInWorker("innocent")));

@@ -56,12 +56,12 @@ it("keeps a quit-after-build worker to one build, and stops it after that", asyn
   await expect.poll(() => processesWith(tool.tag), { timeout: 40_000 }).toEqual([]);
 });
 
-it("multiplexes JavaBuilder unasked, but not with annotation processors", async () => {
-  const action = new Tool({ flags: ["java_tools/JavaBuilder_deploy.jar"] }).action("");
-  expect((await run(action)).use?.multiplexed).toBe(true);
-  expect((await run({ ...action, files: { ...action.files, request: "\n--processors\n" } })).use?.multiplexed).toBe(
-    false,
-  );
+it("knows JavaBuilder's protocol unasked, so a crash is not taken for a wrong guess", async () => {
+  const crashed = await run(new Tool({ flags: ["java_tools/JavaBuilder_deploy.jar"] }).action("process.exit(3)"));
+  expect(crashed).toMatchObject({
+    error: /^worker \S+ exited with code 3/,
+    use: { protocol: "proto", multiplexed: false },
+  });
 });
 
 it("serves a worker written with @bazel/worker", async () => {

@@ -1,0 +1,57 @@
+import { deepStrictEqual, ok } from "node:assert/strict";
+import { Workspace } from "../test/support/bazel.js";
+import type { Hearth } from "../test/support/hearth.js";
+import { JARS, javaWorkspace } from "../test/support/java-workspace.js";
+import { repeat } from "./report.js";
+
+/** After this many builds, a further one no longer gets faster. */
+export const BUILDS_TO_HEAT = 4;
+
+/** Clean builds of one workspace, each checked against the jars of the first, which is local. */
+export class JavaBuilds {
+  private reference: Record<string, string> | undefined;
+
+  static async open(files: Record<string, string> = javaWorkspace(), jars: RegExp = JARS): Promise<JavaBuilds> {
+    const builds = new JavaBuilds(new Workspace(files), jars);
+    // Also warms Bazel's own server, which would otherwise slow whichever build came first.
+    await builds.local();
+    return builds;
+  }
+
+  private constructor(
+    readonly workspace: Workspace,
+    private readonly jars: RegExp,
+  ) {}
+
+  local(): Promise<number> {
+    this.workspace.useRc([]);
+    return this.build("worker");
+  }
+
+  remote(hearth: Hearth, ...flags: string[]): Promise<number> {
+    this.workspace.useRc(hearth.bazelrc);
+    return this.build("remote", "--noremote_accept_cached", ...flags);
+  }
+
+  heat(hearth: Hearth): Promise<number[]> {
+    return repeat(BUILDS_TO_HEAT, () => this.remote(hearth));
+  }
+
+  dispose(): Promise<void> {
+    return this.workspace.dispose();
+  }
+
+  private async build(strategy: string, ...flags: string[]): Promise<number> {
+    const { seconds, processes } = await this.workspace.cleanBuild(
+      "//java/...",
+      `--strategy=Javac=${strategy}`,
+      ...flags,
+    );
+    ok(processes[strategy] && !processes["remote cache hit"], `unexpected processes: ${JSON.stringify(processes)}`);
+    const jars = this.workspace.hashOutputs(this.jars);
+    this.reference ??= jars;
+    ok(Object.keys(jars).length > 0, "the build made no jars");
+    deepStrictEqual(jars, this.reference);
+    return seconds;
+  }
+}

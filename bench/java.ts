@@ -1,0 +1,25 @@
+import { Hearth } from "../test/support/hearth.js";
+import { JavaBuilds } from "./java-builds.js";
+import { figure, median, ratio, repeat, using } from "./report.js";
+
+/** Warm remote workers against remote one-shot compiles and against Bazel's local workers. */
+export function java(): Promise<void> {
+  return using(JavaBuilds.open(), (builds) =>
+    using(Hearth.start(), async (hearth) => {
+      const [first = 0] = await builds.heat(hearth);
+      // In turns, so that a drift in the machine's speed affects both alike.
+      const rounds = await repeat(3, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
+      const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
+      const oneShot = await builds.remote(hearth, "--noexperimental_remote_mark_tool_inputs");
+      const test = await builds.workspace.run("test", "//cc:sum_test");
+
+      figure("remote, one-shot", oneShot, "s");
+      figure("Bazel's local workers", local, "s");
+      figure("remote, first build on an empty server", first, "s");
+      figure("remote, hot pool", hot, "s");
+      figure("cc_test, remote", test.seconds, "s");
+      ratio("one-shot / hot", oneShot / hot, { atLeast: 10 });
+      ratio("hot / local workers", hot / local, { atMost: 0.6 });
+    }),
+  );
+}

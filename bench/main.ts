@@ -1,0 +1,21 @@
+import { availableParallelism } from "node:os";
+import { java } from "./java.js";
+import { multiplex } from "./multiplex.js";
+import { prewarm } from "./prewarm.js";
+import { typescript } from "./typescript.js";
+
+const BENCHMARKS = new Map<string, () => Promise<void>>(Object.entries({ java, multiplex, prewarm, typescript }));
+
+const asked = process.argv.length > 2 ? process.argv.slice(2) : ["java"];
+const names = asked.includes("all") ? [...BENCHMARKS.keys()] : asked;
+const unknown = names.find((name) => !BENCHMARKS.has(name));
+if (unknown) {
+  console.error(`There is no benchmark "${unknown}". Choose from: all, ${[...BENCHMARKS.keys()].join(", ")}.`);
+  process.exit(1);
+}
+
+console.log(`${availableParallelism()} cores, Node.js ${process.versions.node}`);
+for (const name of names) {
+  console.log(`\n${name}`);
+  await BENCHMARKS.get(name)?.();
+}

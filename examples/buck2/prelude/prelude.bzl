@@ -1,0 +1,1 @@
+# This project uses only its own rules.

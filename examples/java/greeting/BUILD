@@ -1,0 +1,5 @@
+java_library(
+    name = "greeting",
+    srcs = ["Greeting.java"],
+    visibility = ["//app:__pkg__"],
+)

@@ -1,0 +1,87 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { execa } from "execa";
+import { expect, it, onTestFinished } from "vitest";
+import { writeFiles } from "../support/bazel.js";
+import { exampleWorkspace } from "../support/examples.js";
+import { startHearth } from "../support/fixtures.js";
+import { REPOSITORY } from "../support/hearth.js";
+
+async function open(name) {
+  const hearth = await startHearth();
+  const workspace = exampleWorkspace(name, hearth);
+  onTestFinished(() => workspace.dispose());
+  return { hearth, workspace };
+}
+
+it("counts to two on Hearth, with or without tool marks, and on Bazel's own worker", async () => {
+  const { workspace } = await open("counter");
+  const platform = `--extra_execution_platforms=@hearth//:linux_${process.arch === "x64" ? "x86_64" : "arm64"}`;
+  for (const [flag, strategy] of [
+    [platform, "remote"],
+    ["--noexperimental_remote_mark_tool_inputs", "remote"],
+    ["--remote_executor=", "worker"],
+  ]) {
+    expect((await workspace.cleanBuild("//...", flag)).processes[strategy]).toBe(2);
+    expect(["first.txt", "second.txt"].map((name) => workspace.readOutput(name))).toEqual(["1\n", "2\n"]);
+  }
+});
+
+it("runs the Java example, also when Bazel races it against local workers", async () => {
+  const { hearth, workspace } = await open("java");
+  expect((await workspace.run("run", "//app")).output).toContain("Hello, world, from a warm compiler.");
+  expect(await hearth.pools()).toMatchObject([{ tool: "Javac", requests: 2, warmRequests: 1 }]);
+
+  const jars = workspace.hashOutputs(/^\w+\/(app|libgreeting)\.jar$/);
+  await workspace.cleanBuild(
+    "//app",
+    "--noremote_accept_cached",
+    "--internal_spawn_scheduler",
+    "--strategy=Javac=dynamic",
+  );
+  expect(workspace.hashOutputs(/^\w+\/(app|libgreeting)\.jar$/)).toEqual(jars);
+  // Whichever side won each race, the worker that lost some must still be there, and still be right.
+  await workspace.cleanBuild("//app", "--noremote_accept_cached");
+  expect(workspace.hashOutputs(/^\w+\/(app|libgreeting)\.jar$/)).toEqual(jars);
+  const [{ requests, warmRequests }] = await hearth.pools();
+  expect([requests >= 4, requests - warmRequests]).toEqual([true, 1]);
+});
+
+it("compiles the TypeScript example warm, and does not serve a changed file from the worker's cache", async () => {
+  const { hearth, workspace } = await open("typescript");
+  await workspace.run("build", "//app");
+  expect((await execa("node", ["bazel-bin/app/main.js"], { cwd: workspace.folder })).stdout).toBe("The area is 42.");
+
+  const source = readFileSync(join(workspace.folder, "shapes/rectangle.ts"), "utf8");
+  writeFiles(workspace.folder, {
+    "shapes/rectangle.ts": source.replace("): number", "): string").replace("width * height", "String(width * height)"),
+  });
+  expect((await workspace.attempt("build", "//app")).output).toMatch(
+    /app\/main\.ts.*'string' is not assignable to type 'number'/,
+  );
+  expect(await hearth.pools()).toMatchObject([{ tool: "TsCompile", requests: 4, warmRequests: 3 }]);
+});
+
+it("serves the Buck2 example's worker with requests in Buck2's shape", async () => {
+  const { client } = await startHearth();
+  const properties = [
+    { name: "persistentWorkerKey", value: "k" },
+    { name: "OSFamily", value: "linux" },
+  ];
+  const shout = (name, text) =>
+    client.run({
+      args: ["python3", "shout.py", `@buck-out/${name}.args`],
+      env: { BUCK_SCRATCH_PATH: `buck-out/tmp/${name}` },
+      files: {
+        "shout.py": readFileSync(join(REPOSITORY, "examples/buck2/shout.py")),
+        [`buck-out/${name}.args`]: `buck-out/${name}.txt\n${text}`,
+      },
+      outputs: [`buck-out/${name}.txt`],
+      command: { platform: { properties } },
+    });
+  await shout("first", "hello");
+  expect(await shout("second", "again")).toMatchObject({
+    files: { "buck-out/second.txt": "AGAIN\n" },
+    stderr: "request 2 of this process\n",
+  });
+});

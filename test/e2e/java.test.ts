@@ -1,0 +1,55 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { Workspace, writeFiles } from "../support/bazel.js";
+import { sharedHearth } from "../support/fixtures.js";
+import { DOWNLOAD_EVERYTHING, JAVA_LIBRARIES, JAVAC_OUTPUTS, javaWorkspace } from "../support/java-workspace.js";
+import { EXECUTOR_SETUPS } from "../support/setups.js";
+
+const workspace = new Workspace(javaWorkspace());
+let localOutputs: Record<string, string>;
+
+beforeAll(async () => {
+  await workspace.run("build", "//java/...");
+  localOutputs = workspace.hashOutputs(JAVAC_OUTPUTS);
+});
+afterAll(() => workspace.dispose());
+
+describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories", (config) => {
+  const hearth = sharedHearth({ config });
+  beforeAll(() => workspace.useRc(hearth.server.bazelrc));
+
+  it("compiles every library on warm JavaBuilders, to the outputs of a local build", async () => {
+    const { processes } = await workspace.cleanBuild("//java/...", "--strategy=Javac=remote", ...DOWNLOAD_EVERYTHING);
+    expect(Object.keys(processes).sort()).toEqual(["internal", "remote"]);
+    expect(Object.keys(localOutputs)).toHaveLength(4 * JAVA_LIBRARIES);
+    expect(workspace.hashOutputs(JAVAC_OUTPUTS)).toEqual(localOutputs);
+    const [pool, ...others] = await hearth.server.pools();
+    expect([pool.tool, pool.requests, others]).toEqual(["Javac", JAVA_LIBRARIES, []]);
+    expect(pool.warmRequests).toBeGreaterThanOrEqual(JAVA_LIBRARIES - 2);
+  });
+
+  it("serves the next clean build from the cache", async () => {
+    const { processes } = await workspace.cleanBuild("//java/...", ...DOWNLOAD_EVERYTHING);
+    expect(Object.keys(processes).sort()).toEqual(["internal", "remote cache hit"]);
+    expect(workspace.hashOutputs(JAVAC_OUTPUTS)).toEqual(localOutputs);
+  });
+
+  it("sees a changed dependency in a warm compiler, and shows its error", async () => {
+    const path = "java/lib0/Ledger0.java";
+    const original = readFileSync(join(workspace.folder, path), "utf8");
+    writeFiles(workspace.folder, { [path]: original.replace("long total(", "long tally(") });
+    const broken = await workspace.attempt("build", "//java/lib8");
+    writeFiles(workspace.folder, { [path]: original });
+    expect(broken).toMatchObject({
+      succeeded: false,
+      output: /\njava\/lib8\/Ledger0\.java:\d+: error: cannot find symbol/,
+    });
+  });
+
+  it("builds and runs a cc_test", async () => {
+    const run = await workspace.run("test", "//cc:sum_test", "--test_output=all");
+    expect(run.output).toMatch(/sum is 42.*PASSED/s);
+    expect(Object.keys(run.processes).sort()).toEqual(["internal", "remote"]);
+  });
+});

@@ -1,0 +1,74 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import protobuf from "protobufjs";
+import { expect, it } from "vitest";
+import { REPOSITORY } from "../support/hearth.js";
+
+const BAZEL_SOURCE = "/usr/src/bazel-bootstrap";
+const OURS = join(REPOSITORY, "protos");
+
+function upstreamPath(file) {
+  if (file.startsWith("blaze/")) return `${BAZEL_SOURCE}/src/main/protobuf/worker_protocol.proto`;
+  return `${BAZEL_SOURCE}/third_party/${file.startsWith("build/") ? "remoteapis" : "googleapis"}/${file}`;
+}
+
+/** What bazelbuild/remote-apis has added since the copy that Bazel 7 carries. */
+const NEWER_THAN_BAZEL_7 = [
+  "ExecuteOperationMetadata.digest_function",
+  "DigestFunction.Value.GITSHA1",
+  "CacheCapabilities.max_cas_blob_size_bytes",
+  "CacheCapabilities.split_blob_support",
+  "CacheCapabilities.splice_blob_support",
+];
+
+/** Every field, enum value and method of a file, by the name of what holds it. */
+function membersOf(path) {
+  const members = new Map();
+  const lastPart = (type) =>
+    type
+      .split(".")
+      .slice(type.endsWith(".Value") ? -2 : -1)
+      .join(".");
+  const visit = (node) => {
+    const fields = (node.fieldsArray ?? []).map((it) => [
+      it.name,
+      [it.id, it.repeated, it.keyType, lastPart(it.type), it.partOf?.name],
+    ]);
+    const methods = (node.methodsArray ?? []).map((it) => [
+      it.name,
+      [it.requestStream, it.responseStream, lastPart(it.requestType), lastPart(it.responseType)],
+    ]);
+    members.set(node.fullName, {
+      isService: methods.length > 0,
+      ...Object.fromEntries([...fields, ...methods]),
+      ...node.values,
+    });
+    node.nestedArray?.forEach(visit);
+  };
+  visit(protobuf.parse(readFileSync(path, "utf8"), { keepCase: true }).root);
+  return members;
+}
+
+it("declares every field as upstream does, and leaves none out of a message that it has", () => {
+  const files = readdirSync(OURS, { recursive: true }).filter(
+    (file) => file.endsWith(".proto") && !file.startsWith("hearth/"),
+  );
+  const newer = [];
+  for (const file of files) {
+    const upstream = membersOf(upstreamPath(file));
+    for (const [holder, ours] of membersOf(join(OURS, file))) {
+      const theirs = upstream.get(holder) ?? {};
+      const isNew = (name) => name !== "isService" && !(name in theirs);
+      newer.push(
+        ...Object.keys(ours)
+          .filter(isNew)
+          .map((name) => `${holder.split(".").slice(6).join(".")}.${name}`),
+      );
+      // A service may leave out the methods that Hearth does not serve.
+      for (const name of Object.keys(theirs).filter((name) => !ours.isService || name in ours)) {
+        expect(ours[name], `${holder}.${name}`).toEqual(theirs[name]);
+      }
+    }
+  }
+  expect(newer).toEqual(NEWER_THAN_BAZEL_7);
+});

@@ -1,0 +1,69 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { cpSync, mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { execa } from "execa";
+import { expect, it, onTestFinished } from "vitest";
+import { Client } from "../support/client.js";
+import { temporaryFolder } from "../support/fixtures.js";
+import { REPOSITORY } from "../support/hearth.js";
+
+/** A git repository of the files that are, or would be, committed. */
+async function freshClone() {
+  const clone = join(temporaryFolder(), "hearth");
+  const { stdout } = await execa("git", ["ls-files", "--cached", "--others", "--exclude-standard"], {
+    cwd: REPOSITORY,
+  });
+  for (const file of stdout.split("\n")) cpSync(join(REPOSITORY, file), join(clone, file), { verbatimSymlinks: true });
+  const git = (...args) =>
+    execa("git", ["-c", "user.name=test", "-c", "user.email=test@localhost", ...args], { cwd: clone });
+  for (const args of [["init"], ["add", "."], ["commit", "--message=test"]]) await git(...args);
+  return clone;
+}
+
+/** An environment in which any attempt to compile fails. */
+function withoutCompiler() {
+  const bin = temporaryFolder();
+  for (const tool of ["cc", "c++", "gcc", "g++", "make", "cmake"])
+    writeFileSync(join(bin, tool), "#!/bin/sh\nexit 1\n", { mode: 0o755 });
+  const outside = Object.entries(process.env).filter(
+    ([name]) => !/^npm_(command|package|lifecycle|config_local_prefix)/.test(name),
+  );
+  return { ...Object.fromEntries(outside), PATH: `${bin}:${process.env.PATH}`, npm_config_prefer_offline: "true" };
+}
+
+async function runAnActionOn(command, args, cwd) {
+  const flags = ["--listen", "0", "--http", "0", "--data-dir", temporaryFolder()];
+  const server = spawn(command, [...args, ...flags], {
+    cwd,
+    env: withoutCompiler(),
+    stdio: ["ignore", "pipe", "inherit"],
+  });
+  const exited = once(server, "exit");
+  onTestFinished(() => server.kill() && exited);
+  for await (const chunk of server.stdout.iterator({ destroyOnReturn: false })) {
+    const url = /--remote_executor=(\S+)/.exec(chunk)?.[1];
+    if (!url) continue;
+    const client = new Client(url);
+    return (await client.sh("echo installed").finally(() => client.close())).stdout;
+  }
+}
+
+const npm = (args, cwd) => execa("npm", args, { cwd, env: withoutCompiler(), extendEnv: false });
+
+it("starts from a fresh clone with `npm start`, and from the package that the clone packs", async () => {
+  const clone = await freshClone();
+  expect(await runAnActionOn("npm", ["start", "--"], clone)).toBe("installed\n");
+
+  const { stdout: tarball } = await npm(["pack", "--silent"], clone);
+  const prefix = temporaryFolder();
+  await npm(["install", "--global", "--prefix", prefix, join(clone, tarball)], prefix);
+  expect(await runAnActionOn(join(prefix, "bin/hearth"), ["serve"], prefix)).toBe("installed\n");
+});
+
+it("installs from a git URL", async () => {
+  const [clone, project] = [await freshClone(), temporaryFolder()];
+  mkdirSync(join(project, "node_modules"));
+  await npm(["install", `git+file://${clone}`], project);
+  expect(await runAnActionOn(join(project, "node_modules/.bin/hearth"), ["serve"], project)).toBe("installed\n");
+});

@@ -1,0 +1,18 @@
+import { cpSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Workspace, writeFiles } from "./bazel.js";
+import { type Hearth, REPOSITORY } from "./hearth.js";
+
+/** A copy of an example, with its own .bazelrc pointed at this server. */
+export function exampleWorkspace(name: string, hearth: Hearth): Workspace {
+  const workspace = new Workspace({}, `examples/${name}`);
+  const copy = (from: string, to: string): void =>
+    cpSync(join(REPOSITORY, from), to, { recursive: true, filter: (path) => !/\/bazel-[^/]*$/.test(path) });
+  copy(`examples/${name}`, workspace.folder);
+  copy("rules", join(workspace.home, "rules"));
+  // In place of `npm install`, which would need the network.
+  if (name === "typescript") copy("node_modules/typescript-5", join(workspace.folder, "node_modules/typescript"));
+  const rc = readFileSync(join(REPOSITORY, "examples/hearth.bazelrc"), "utf8");
+  writeFiles(workspace.home, { "examples/hearth.bazelrc": rc.replace("grpc://127.0.0.1:8980", hearth.url) });
+  return workspace;
+}
