@@ -15,10 +15,12 @@ const REFUSALS: ReadonlyMap<string, string> = new Map([
   ["ENAMETOOLONG", "its path is too long"],
 ]);
 
+export type Launched = Streams & Pick<RunningProcess, "exited" | "usage" | "kill">;
+
 /** Follows the launcher's messages about one command. */
 export class LaunchedProcess {
   pid: number | undefined;
-  private readonly start = new Deferred<RunningProcess>();
+  private readonly start = new Deferred<Launched>();
   private readonly exit = new Deferred<Exit>();
   private measurement: Deferred<Usage> | undefined;
   private streams: Streams | undefined;
@@ -30,7 +32,7 @@ export class LaunchedProcess {
     private readonly ask: (kind: "kill" | "measure") => void,
   ) {}
 
-  get started(): Promise<RunningProcess> {
+  get started(): Promise<Launched> {
     return this.start.promise;
   }
 
@@ -47,7 +49,7 @@ export class LaunchedProcess {
       this.lose(refusal(this.executable, message.errno));
     } else {
       this.end();
-      this.exit.resolve(exitOf(message.waitStatus));
+      this.exit.resolve({ ...exitOf(message.waitStatus), usage: message.usage });
     }
   }
 
@@ -72,7 +74,7 @@ export class LaunchedProcess {
   }
 }
 
-function refusal(executable: string, errno: string): HearthError {
+export function refusal(executable: string, errno: string): HearthError {
   const cause = REFUSALS.get(errno);
   const message = `cannot start ${quote(executable)}: ${cause ?? "the system refused"} (${errno})`;
   return cause ? invalidArgument(message) : new HearthError(Code.UNAVAILABLE, message);
@@ -81,6 +83,9 @@ function refusal(executable: string, errno: string): HearthError {
 function exitOf(waitStatus: number): Exit {
   const signal = waitStatus & 0x7f;
   if (signal === 0) return { code: (waitStatus >> 8) & 0xff };
-  const name = Object.entries(constants.signals).find(([, number]) => number === signal)?.[0];
-  return { code: 128 + signal, signal: name ?? `signal ${signal}` };
+  return { code: 128 + signal, signal: signalName(signal) };
+}
+
+export function signalName(signal: number): string {
+  return Object.entries(constants.signals).find(([, number]) => number === signal)?.[0] ?? `signal ${signal}`;
 }

@@ -3,12 +3,19 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
 import { adoptOrphans, killTree, markOf, measureTree, type ProcessTree, withMark } from "./process-tree.js";
-import { keepDescriptorsFromChildren, reap, spawn } from "./spawn.js";
+import { reap } from "./reap.js";
+import { keepDescriptorsFromChildren, spawn } from "./spawn.js";
 
 /** A process in an uninterruptible wait dies only when that ends, and must not hold a slot for ever. */
 const KILL_PATIENCE_MS = 10_000;
 
-const trees = new Map<number, ProcessTree>();
+interface Tracked extends ProcessTree {
+  readonly isWrapper: boolean;
+  /** Of the members that have ended. */
+  readonly usage: { cpuMs: number; memoryBytes: number };
+}
+
+const trees = new Map<number, Tracked>();
 
 function send(message: FromLauncher): void {
   // A failed send means that the server is gone, which "disconnect" deals with.
@@ -21,7 +28,12 @@ function start(id: number, launch: Launch): void {
   if ("errno" in spawned) {
     send({ kind: "refused", id, errno: spawned.errno });
   } else {
-    trees.set(id, { leader: spawned.pid, mark });
+    trees.set(id, {
+      leader: spawned.pid,
+      mark,
+      isWrapper: launch.isWrapper ?? false,
+      usage: { cpuMs: 0, memoryBytes: 0 },
+    });
     send({ kind: "started", id, pid: spawned.pid });
   }
 }
@@ -32,14 +44,17 @@ async function killUntilGone(tree: ProcessTree): Promise<void> {
 }
 
 function collectChildren(): void {
-  for (const { pid, waitStatus } of reap()) {
-    for (const [id, tree] of trees) {
-      if (tree.leader !== pid) continue;
-      void killUntilGone(tree).then(() => {
-        trees.delete(id);
-        send({ kind: "exited", id, waitStatus });
-      });
-    }
+  for (const { pid, mark, waitStatus, usage } of reap()) {
+    const [id, tree] = [...trees].find(([, tree]) => tree.leader === pid || tree.mark === mark) ?? [];
+    if (!id || !tree) continue;
+    tree.usage.cpuMs += usage.cpuMs;
+    if (pid !== tree.leader || !tree.isWrapper)
+      tree.usage.memoryBytes = Math.max(tree.usage.memoryBytes, usage.memoryBytes);
+    if (pid !== tree.leader) continue;
+    void killUntilGone(tree).then(() => {
+      trees.delete(id);
+      send({ kind: "exited", id, waitStatus, usage: tree.usage });
+    });
   }
 }
 

@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { Code, HearthError } from "../reapi/errors.js";
-import { LaunchedProcess } from "./launched-process.js";
+import { type Launched, LaunchedProcess } from "./launched-process.js";
 import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
 import { Pipes } from "./pipes.js";
 import { killTree, markOf } from "./process-tree.js";
-import type { RunningProcess } from "./sandbox.js";
+import type { Owner } from "./sandbox.js";
 
 const LAUNCHER_SCRIPT = createRequire(import.meta.url).resolve("#launcher");
 
@@ -25,7 +25,7 @@ export class Launcher {
   /** `pipeFolder` is an existing folder that is Hearth's alone. */
   constructor(private readonly pipeFolder: string) {}
 
-  async launch(command: Omit<Launch, "stdio">): Promise<RunningProcess> {
+  async launch(command: Omit<Launch, "stdio">, pipeSpec: { outputs: number; owner?: Owner }): Promise<Launched> {
     if (this.closed) throw new HearthError(Code.UNAVAILABLE, "Hearth is shutting down");
     this.session ??= this.connect();
     const { child, processes } = this.session;
@@ -33,7 +33,7 @@ export class Launcher {
     const send = (message: ToLauncher): void => void child.send(message, () => {});
 
     const id = ++this.lastId;
-    const pipes = new Pipes(join(this.pipeFolder, String(id)));
+    const pipes = new Pipes(join(this.pipeFolder, String(id)), pipeSpec.outputs, pipeSpec.owner);
     const launched = new LaunchedProcess(command.argv[0], pipes, (kind) => send({ kind, id }));
     processes.set(id, launched);
     send({ kind: "start", id, launch: { ...command, stdio: pipes.paths } });

@@ -62,12 +62,25 @@ export function measureTree(tree: ProcessTree): Usage {
   return { cpuMs: ticks * MS_PER_CLOCK_TICK, memoryBytes: pages * getPageSize() };
 }
 
+const limitOfOther = Buffer.alloc(16);
+/** Of other users' processes, whose limits only /proc tells, and slowly. An entry goes when its process does. */
+const foreignMarks = new Map<number, bigint | undefined>();
+
+export function markCarriedBy(pid: number): bigint | undefined {
+  if (!IS_LINUX) return undefined;
+  if (prlimit(pid, RLIMIT_LOCKS, null, limitOfOther) === 0) return limitOfOther.readBigUInt64LE();
+  if (!foreignMarks.has(pid)) {
+    const mark = /^Max file locks +(\d+)/m.exec(readProcFile(pid, "limits"))?.[1];
+    foreignMarks.set(pid, mark === undefined ? undefined : BigInt(mark));
+  }
+  return foreignMarks.get(pid);
+}
+
 function membersOf(tree: ProcessTree): number[] {
   if (!IS_LINUX) return [];
-  const limit = Buffer.alloc(16);
-  return readdirSync("/proc")
-    .map(Number)
-    .filter((pid) => pid > 0 && prlimit(pid, RLIMIT_LOCKS, null, limit) === 0 && limit.readBigUInt64LE() === tree.mark);
+  const pids = new Set(readdirSync("/proc").map(Number).filter(Boolean));
+  for (const pid of foreignMarks.keys()) if (!pids.has(pid)) foreignMarks.delete(pid);
+  return [...pids].filter((pid) => markCarriedBy(pid) === tree.mark);
 }
 
 function killProcess(pid: number): boolean {
@@ -79,12 +92,16 @@ function killProcess(pid: number): boolean {
 }
 
 function statFieldsOf(pid: number): (field: number) => number {
+  const stat = readProcFile(pid, "stat");
+  const fromThirdField = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  return (field) => Number(fromThirdField[field - 3] ?? 0);
+}
+
+/** Empty if the process has ended meanwhile. */
+function readProcFile(pid: number, name: string): string {
   try {
-    const stat = readFileSync(`/proc/${pid}/stat`, "latin1");
-    const fromThirdField = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-    return (field) => Number(fromThirdField[field - 3]);
+    return readFileSync(`/proc/${pid}/${name}`, "utf8");
   } catch {
-    // The process has ended meanwhile.
-    return () => 0;
+    return "";
   }
 }

@@ -8,6 +8,14 @@ export interface ProcessSpec {
   readonly root: string;
   /** From the root. */
   readonly workingDirectory: string;
+  /** Whether the command asked to reach other machines. */
+  readonly network: boolean;
+}
+
+/** A user of this machine. */
+export interface Owner {
+  readonly uid: number;
+  readonly gid: number;
 }
 
 export interface Usage {
@@ -19,6 +27,10 @@ export interface Exit {
   /** 128 plus the signal's number, if a signal ended the process. */
   readonly code: number;
   readonly signal?: string;
+  /** The CPU time of all the processes, and the most memory that one of them held. */
+  readonly usage?: Usage;
+  /** The limit that ended the command, as its config key. */
+  readonly limit?: string;
 }
 
 export interface RunningProcess {
@@ -33,6 +45,10 @@ export interface RunningProcess {
 }
 
 export interface Sandbox {
+  /** Whom commands run as, if not as Hearth's own user. Their files must belong to that user. */
+  readonly owner?: Owner;
+  /** A hint that the next command will be in this input root, without network. */
+  expect?(root: string): void;
   /** Fails with INVALID_ARGUMENT if the command cannot be started. */
   start(spec: ProcessSpec): Promise<RunningProcess>;
 }

@@ -12,12 +12,10 @@ const initAttributes = native("int posix_spawnattr_init(void*)");
 const setFlags = native("int posix_spawnattr_setflags(void*, short)");
 const setDefaultSignals = native("int posix_spawnattr_setsigdefault(void*, void*)");
 const ioctl = native("int ioctl(int, unsigned long)");
-const waitPid = native("int waitpid(int, void*, int)");
 
 const SET_DEFAULT_SIGNALS = 0x04;
 const SET_SIGNAL_MASK = 0x08;
 const NEW_SESSION = IS_LINUX ? 0x80 : 0x400;
-const NO_HANG = 1;
 const SET_CLOSE_ON_EXEC = IS_LINUX ? 0x5451 : 0x20006601;
 /** Larger than any C library's opaque structures. */
 const OPAQUE_BYTES = 1024;
@@ -57,14 +55,6 @@ function spawnFile(file: string, argv: readonly string[], launch: Launch): Spawn
   const errno = posixSpawn(pid, file, actions, attributes, [...argv, null], [...environment, null]);
   destroyActions(actions);
   return errno === 0 ? { pid: pid.readInt32LE() } : { errno: errnoName(errno) };
-}
-
-/** Collects the children that have ended. */
-export function* reap(): Iterable<{ pid: number; waitStatus: number }> {
-  const status = Buffer.alloc(4);
-  for (let pid = waitPid(-1, status, NO_HANG); pid > 0; pid = waitPid(-1, status, NO_HANG)) {
-    yield { pid, waitStatus: status.readInt32LE() };
-  }
 }
 
 /** Not every library opens its files close-on-exec; LMDB's index would otherwise reach commands, writable. */

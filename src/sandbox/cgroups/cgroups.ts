@@ -1,0 +1,97 @@
+import { mkdir, readdir, readFile, rmdir, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { failedPrecondition, messageOf } from "../../reapi/errors.js";
+import type { Enclosure, Walls } from "../enclosure.js";
+import type { Exit } from "../sandbox.js";
+import { findPlacement, type Placement, readProcFiles } from "./hierarchy.js";
+import { LIMIT_SETTINGS, type LimitSettings, type ResourceLimits } from "./settings.js";
+
+/** Moves the shell into each cgroup up to "--", and then becomes the rest of its arguments. */
+const JOIN = 'while [ "$1" != -- ]; do echo 0 > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
+
+interface PlacedLimit extends LimitSettings, Placement {
+  readonly limit: number;
+}
+
+/** Puts each command in a cgroup of its own, below Hearth's. */
+export class Cgroups implements Enclosure {
+  private lastId = 0;
+
+  /** `name` is this executor's alone, and the same after a restart. Gives nothing if no limit is set. */
+  static async open(limits: ResourceLimits, name: string): Promise<Cgroups | undefined> {
+    const wanted = LIMIT_SETTINGS.filter((settings) => limits[settings.name] !== undefined);
+    if (wanted.length === 0) return undefined;
+    try {
+      const procFiles = readProcFiles();
+      const placed = wanted.map((settings) => {
+        const placement = findPlacement(settings.controller, procFiles);
+        if (!placement) throw new Error(`no cgroup file system has the ${settings.controller} controller`);
+        return { ...settings, ...placement, limit: limits[settings.name] ?? 0 };
+      });
+      const cgroups = new Cgroups(placed, name);
+      await cgroups.removeAll();
+      await delegate(placed.filter(({ version }) => version === 2));
+      await (await cgroups.build()).takeDown?.({ code: 0 });
+      return cgroups;
+    } catch (error) {
+      throw failedPrecondition(
+        `limits.${wanted[0]?.name} needs a cgroup that Hearth may write to: ${messageOf(error)}. ` +
+          "Run Hearth as root, or in a systemd unit with Delegate=yes.",
+      );
+    }
+  }
+
+  private constructor(
+    private readonly limits: readonly PlacedLimit[],
+    private readonly name: string,
+  ) {}
+
+  async build(): Promise<Walls> {
+    const group = `${this.name}-${++this.lastId}`;
+    const folders = [...new Set(this.limits.map(({ folder }) => join(folder, group)))];
+    for (const folder of folders) await mkdir(folder, { recursive: true });
+    for (const { folder, version, limit, settings } of this.limits) {
+      for (const { file, value, optional } of settings(limit, version)) {
+        await writeFile(join(folder, group, file), String(value)).catch((error) => optional || Promise.reject(error));
+      }
+    }
+    const takeDown = async (exit: Exit): Promise<Partial<Exit>> => {
+      const limit = await this.breachedLimit(group, exit);
+      await Promise.allSettled(folders.map((folder) => rmdir(folder)));
+      return { limit };
+    };
+    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], takeDown };
+  }
+
+  /** Those that a crash left, or that were still busy when their command ended. */
+  async removeAll(): Promise<void> {
+    for (const { folder } of this.limits) {
+      const ours = (await readdir(folder)).filter((entry) => entry.startsWith(`${this.name}-`));
+      await Promise.allSettled(ours.map((entry) => rmdir(join(folder, entry))));
+    }
+  }
+
+  private async breachedLimit(group: string, exit: Exit): Promise<string | undefined> {
+    for (const { name, folder, version, breach } of this.limits) {
+      const sign = breach?.(version);
+      if (!sign || (exit.code === 0 && !sign.failsSuccess)) continue;
+      if (sign.pattern.test(await readFile(join(folder, group, sign.file), "utf8").catch(() => "")))
+        return `limits.${name}`;
+    }
+    return undefined;
+  }
+}
+
+/** In v2 a cgroup either has processes or hands controllers down, so those in Hearth's own move to a leaf. */
+async function delegate(limits: readonly PlacedLimit[]): Promise<void> {
+  const folder = limits[0]?.folder;
+  if (!folder) return;
+  const enable = (): Promise<void> =>
+    writeFile(join(folder, "cgroup.subtree_control"), limits.map(({ controller }) => `+${controller}`).join(" "));
+  await enable().catch(async () => {
+    await mkdir(join(folder, "hearth"), { recursive: true });
+    const pids = (await readFile(join(folder, "cgroup.procs"), "utf8")).split("\n").filter(Boolean);
+    await Promise.allSettled(pids.map((pid) => writeFile(join(folder, "hearth/cgroup.procs"), pid)));
+    await enable();
+  });
+}

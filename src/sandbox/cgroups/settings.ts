@@ -1,0 +1,64 @@
+import type { Controller } from "./hierarchy.js";
+
+const CPU_PERIOD_MICROSECONDS = 100_000;
+
+export interface ResourceLimits {
+  readonly memory?: number | undefined;
+  readonly processes?: number | undefined;
+  readonly cpus?: number | undefined;
+}
+
+export interface Setting {
+  readonly file: string;
+  readonly value: string | number;
+  /** The file exists only where the kernel accounts for swap. */
+  readonly optional?: boolean;
+}
+
+/** How one limit is set, and how it shows that it was hit. */
+export interface LimitSettings {
+  readonly name: keyof ResourceLimits;
+  readonly controller: Controller;
+  settings(limit: number, version: 1 | 2): Setting[];
+  breach?(version: 1 | 2): { readonly file: string; readonly pattern: RegExp; readonly failsSuccess: boolean };
+}
+
+/** bubblewrap's two processes and the supervisor. */
+const SANDBOX_PROCESSES = 3;
+
+export const LIMIT_SETTINGS: readonly LimitSettings[] = [
+  {
+    name: "memory",
+    controller: "memory",
+    settings: (bytes, version) => [
+      { file: version === 1 ? "memory.limit_in_bytes" : "memory.max", value: bytes },
+      version === 1
+        ? { file: "memory.memsw.limit_in_bytes", value: bytes, optional: true }
+        : { file: "memory.swap.max", value: 0, optional: true },
+    ],
+    // A command that carries on after one of its processes was killed cannot be trusted to be right.
+    breach: (version) => ({
+      file: version === 1 ? "memory.oom_control" : "memory.events",
+      pattern: /^oom_kill [1-9]/m,
+      failsSuccess: true,
+    }),
+  },
+  {
+    name: "processes",
+    controller: "pids",
+    settings: (count) => [{ file: "pids.max", value: count + SANDBOX_PROCESSES }],
+    breach: () => ({ file: "pids.events", pattern: /^max [1-9]/m, failsSuccess: false }),
+  },
+  {
+    name: "cpus",
+    controller: "cpu",
+    settings(cpus, version): Setting[] {
+      const quota = Math.round(cpus * CPU_PERIOD_MICROSECONDS);
+      return [
+        version === 1
+          ? { file: "cpu.cfs_quota_us", value: quota }
+          : { file: "cpu.max", value: `${quota} ${CPU_PERIOD_MICROSECONDS}` },
+      ];
+    },
+  },
+];
