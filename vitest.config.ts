@@ -1,34 +1,32 @@
 import { defineConfig } from "vitest/config";
 
+/** These run each test under every one of EXECUTOR_SETUPS. */
+const SUITES_FOR_EVERY_SETUP = [
+  "test/build-dir/outputs.test.ts",
+  "test/cli/shutdown.test.ts",
+  "test/executor/one-shot.test.ts",
+  "test/workers/isolation.test.ts",
+];
+
 export default defineConfig({
   test: {
     setupFiles: ["test/support/setup.ts"],
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 25 } },
+    testTimeout: 120_000,
+    hookTimeout: 120_000,
     // Most tests wait for processes, so even a small machine gains from running a few files at once.
     maxWorkers: 3,
     projects: [
-      {
-        extends: true,
-        test: {
-          name: "unit",
-          include: ["test/**/*.test.ts"],
-          exclude: ["test/e2e/**", "test/install/**"],
-          testTimeout: 60_000,
-          hookTimeout: 60_000,
-        },
-      },
-      {
-        extends: true,
-        test: { name: "install", include: ["test/install/*.test.ts"], testTimeout: 600_000, hookTimeout: 60_000 },
-      },
+      { extends: true, test: { name: "unit", include: ["test/**/*.test.ts"], exclude: ["test/{e2e,install}/**"] } },
+      { extends: true, test: { name: "install", include: ["test/install/*.test.ts"], testTimeout: 600_000 } },
       {
         extends: true,
         test: {
           name: "e2e",
-          include: ["test/e2e/**/*.test.ts"],
+          include: ["test/e2e/**/*.test.ts", ...SUITES_FOR_EVERY_SETUP],
+          env: { HEARTH_E2E: "1" },
           testTimeout: 600_000,
           hookTimeout: 600_000,
-          fileParallelism: false,
         },
       },
     ],

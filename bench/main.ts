@@ -1,10 +1,13 @@
 import { availableParallelism } from "node:os";
+import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
 import { multiplex } from "./multiplex.js";
 import { prewarm } from "./prewarm.js";
 import { typescript } from "./typescript.js";
 
-const BENCHMARKS = new Map<string, () => Promise<void>>(Object.entries({ java, multiplex, prewarm, typescript }));
+const BENCHMARKS = new Map<string, () => Promise<void>>(
+  Object.entries({ java, multiplex, prewarm, typescript, isolation, "sparse-reads": sparseReads }),
+);
 
 const asked = process.argv.length > 2 ? process.argv.slice(2) : ["java"];
 const names = asked.includes("all") ? [...BENCHMARKS.keys()] : asked;

@@ -22,12 +22,12 @@ export function figure(name: string, value: number, unit: string): void {
 
 /** A miss is reported and no more: times depend on the machine. */
 export function ratio(name: string, value: number, target?: Target): void {
-  if (!target) return figure(name, value, "x");
-  const [met, wording] =
-    "atLeast" in target
-      ? [value >= target.atLeast, `at least ${target.atLeast}`]
-      : [value <= target.atMost, `at most ${target.atMost}`];
-  return figure(name, value, `x  (target: ${wording}; ${met ? "met" : "MISSED"})`);
+  figure(name, value, target ? `x  (${verdict(value, target)})` : "x");
+}
+
+function verdict(value: number, target: Target): string {
+  if ("atLeast" in target) return `target: at least ${target.atLeast}; ${value >= target.atLeast ? "met" : "MISSED"}`;
+  return `target: at most ${target.atMost}; ${value <= target.atMost ? "met" : "MISSED"}`;
 }
 
 export async function using<Resource extends { dispose(): Promise<void> }, Result>(

@@ -1,5 +1,13 @@
 import type { Digest } from "../reapi/digest.js";
+import type { HearthError } from "../reapi/errors.js";
+import type { Any } from "../reapi/messages.js";
 import type { Folder } from "./folder.js";
+
+export interface DirectoryReport {
+  /** The command was denied an input or room to write, so nothing that it made can be trusted. */
+  readonly error?: HearthError | undefined;
+  readonly metadata: readonly Any[];
+}
 
 /** A place where commands see an input root. It serves one action after another. */
 export interface BuildDirectory {
@@ -12,6 +20,8 @@ export interface BuildDirectory {
   stage(root: Digest, signal: AbortSignal): Promise<string[]>;
   /** For making the parents of outputs and collecting the outputs. The caller closes it. */
   open(): Promise<Folder>;
+  /** Reports on the action since the last staging. Its outputs may be gone afterwards. */
+  finish(): Promise<DirectoryReport>;
   /** A build directory at a new path inside this one, which then must not be staged again. */
   createNested(parent: string, name: string): Promise<BuildDirectory>;
   dispose(): Promise<void>;

@@ -1,3 +1,6 @@
+import { isUtf8 } from "node:buffer";
+import { failedPrecondition, quote } from "../reapi/errors.js";
+
 export interface NodeInfo {
   /** FIFOs, sockets and devices are "special". */
   readonly kind: "file" | "directory" | "symlink" | "special";
@@ -16,4 +19,9 @@ export interface Folder {
   readFile(name: string, size: number): AsyncIterable<Uint8Array>;
   readLink(name: string): Promise<string>;
   close(): void;
+}
+
+export function outputText(bytes: Buffer, subject: string): string {
+  if (isUtf8(bytes)) return bytes.toString();
+  throw failedPrecondition(`an output has the ${subject} ${quote(bytes.toString())}, which is not UTF-8`);
 }

@@ -3,14 +3,15 @@ import type { Config } from "../config/schema.js";
 import { type Address, formatAddress } from "../reapi/address.js";
 import { formatBytes } from "../reapi/units.js";
 
-export interface Endpoints {
+export interface Started {
   readonly grpc: Address;
   readonly http: Address;
+  readonly unsandboxedBecause: string | undefined;
 }
 
 /** What `hearth serve` prints once it is ready. */
-export function banner(endpoints: Endpoints, config: Config): string {
-  const grpc = `grpc://${reachable(endpoints.grpc)}`;
+export function banner(started: Started, config: Config): string {
+  const grpc = `grpc://${reachable(started.grpc)}`;
   const bazelrc =
     config.slots === 0
       ? [`build --remote_cache=${grpc}`]
@@ -21,8 +22,9 @@ export function banner(endpoints: Endpoints, config: Config): string {
           `build --jobs=${Math.max(4 * config.slots, 16)}`,
         ];
   return [
-    `Hearth is ready on ${grpc} and http://${reachable(endpoints.http)}`,
+    `Hearth is ready on ${grpc} and http://${reachable(started.http)}`,
     `${config.slots} slots; a cache of up to ${formatBytes(config.maxCacheSize)} in ${config.dataDir}`,
+    ...(started.unsandboxedBecause ? [`Actions run without a sandbox: ${started.unsandboxedBecause}.`] : []),
     "",
     "Add to your .bazelrc:",
     "",

@@ -27,5 +27,5 @@ export async function loadConfig({ file, flags }: ConfigSources): Promise<Config
   }
   // A path in the file means the same wherever Hearth is started.
   const base = file !== undefined && !("dataDir" in given) ? dirname(file) : ".";
-  return { ...parsed.data, dataDir: resolve(base, parsed.data.dataDir) };
+  return { ...parsed.data, file, dataDir: resolve(base, parsed.data.dataDir) };
 }

@@ -62,10 +62,11 @@ export function count(least: number, most = 1_000_000): z.ZodType<number, string
   return parsedText(parse, `a whole number from ${least} to ${most}`);
 }
 
-export const share = parsedText(
-  (text) => (/^[\d.e-]+$/.test(text) && Number(text) >= 0 && Number(text) <= 1 ? Number(text) : undefined),
-  "a number from 0 to 1",
-);
+export function decimal(least: number, most: number): z.ZodType<number, string | number> {
+  const parse = (text: string): number | undefined =>
+    /^[\d.e-]+$/.test(text) && Number(text) >= least && Number(text) <= most ? Number(text) : undefined;
+  return parsedText(parse, `a number from ${least} to ${most}`);
+}
 
 /** Also as text, which is what a variable gives. */
 export const flag = z.union([z.boolean(), z.stringbool()], { error: "must be true or false" });

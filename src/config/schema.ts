@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
-import { address, count, duration, flag, share, size } from "./quantities.js";
+import { address, count, decimal, duration, flag, size } from "./quantities.js";
 
 const MIN_CACHE_BYTES = MiB;
 const names = z.array(z.string());
@@ -34,7 +34,7 @@ const workers = z.strictObject({
   silenceTimeout: duration.prefault("20s"),
   perActionVariables: names.default([]),
   prewarm: flag.default(true),
-  auditRate: share.default(0),
+  auditRate: decimal(0, 1).default(0),
   profiles: z.array(profile).default([]),
 });
 
@@ -58,6 +58,24 @@ const platform = z.strictObject({
 const limits = z.strictObject({
   outputSize: size.prefault("64GiB"),
   logSize: size.prefault("256MiB"),
+  memory: size.optional(),
+  processes: count(1).optional(),
+  cpus: decimal(0.01, 4096).optional(),
+});
+
+const isolation = z.strictObject({
+  readOnlyPaths: z.array(z.string().startsWith("/", "must be an absolute path")).default([]),
+  allowNetwork: flag.default(false),
+});
+
+const filePool = z.strictObject({
+  path: z
+    .string()
+    .optional()
+    .describe("A block device or file, whose contents are overwritten. Default: in the data directory."),
+  size: size.prefault("4GiB"),
+  bytesPerAction: size.optional().describe("Default: the whole pool."),
+  filesPerAction: count(1, 10_000_000).default(500_000),
 });
 
 export const configSchema = z.strictObject({
@@ -73,11 +91,16 @@ export const configSchema = z.strictObject({
   execution: execution.prefault({}),
   platform: platform.prefault({}),
   limits: limits.prefault({}),
+  isolation: isolation.prefault({}),
+  filePool: filePool.prefault({}),
   workers: workers.prefault({}),
 });
 
 /** Sizes are in bytes, and durations in milliseconds. */
-export type Config = z.output<typeof configSchema>;
+export type Config = z.output<typeof configSchema> & {
+  /** The file that it came from. */
+  readonly file: string | undefined;
+};
 
 function defaultDataDir(): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "hearth");

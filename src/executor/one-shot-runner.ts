@@ -1,8 +1,9 @@
 import type { BuildDirectory } from "../build-dir/build-directory.js";
 import { onAbort } from "../reapi/abort.js";
-import { HearthError } from "../reapi/errors.js";
+import { HearthError, overLimit } from "../reapi/errors.js";
 import type { Job } from "../reapi/job.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
+import { asksForNetwork } from "../reapi/platform.js";
 import type { RunningProcess, Sandbox } from "../sandbox/sandbox.js";
 import type { ActionRunner } from "./action-runner.js";
 import { CapturedLog, type LogOptions } from "./captured-log.js";
@@ -33,6 +34,7 @@ export class OneShotRunner implements ActionRunner {
     try {
       return await options.shelf.borrow(kind, async (directory) => {
         const stagingStart = Date.now();
+        options.sandbox.expect?.(directory.path);
         await directory.stage(job.inputRoot, signal);
         const execute = (limited: AbortSignal): Promise<Outcome> => this.execute({ job, directory, logs }, limited);
         return perform(job, { directory, stagingStart, execute }, options, signal);
@@ -49,7 +51,15 @@ export class OneShotRunner implements ActionRunner {
     const { job, directory, logs } = run;
     const { argv, environment, workingDirectory } = job.command;
     const { sandbox, blobs } = this.options;
-    const process = await sandbox.start({ argv, environment, workingDirectory, root: directory.path });
+    const process = await sandbox.start({
+      argv,
+      environment,
+      workingDirectory,
+      root: directory.path,
+      network: asksForNetwork(job.platform),
+    });
+    // The next action of this kind will most likely get this directory.
+    sandbox.expect?.(directory.path);
     const ending = await supervise(process, logs, signal);
     const storeLogs: Outcome["storeLogs"] = async () => ({
       stdout: await logs.stdout.store(blobs, job.actionDigest.fn),
@@ -85,5 +95,5 @@ async function supervise(
     await captured;
     clearTimeout(cutOff);
   });
-  return { exit, error };
+  return { exit, error: error ?? (exit.limit ? overLimit(exit.limit) : undefined) };
 }

@@ -6,7 +6,7 @@ import { onAbort } from "../reapi/abort.js";
 import { type Digest, toWire } from "../reapi/digest.js";
 import { Code, HearthError } from "../reapi/errors.js";
 import type { Job } from "../reapi/job.js";
-import { type ActionResult, type ExecuteResponse, hearthV1, pack } from "../reapi/messages.js";
+import { type ActionResult, type Any, type ExecuteResponse, hearthV1, pack } from "../reapi/messages.js";
 import { statusOf } from "../reapi/status.js";
 import { secondsAndNanos } from "../reapi/time.js";
 import { formatDuration } from "../reapi/units.js";
@@ -27,6 +27,7 @@ export interface StagedRun {
   readonly stagingStart: number;
   /** The signal also aborts at the timeout, with DEADLINE_EXCEEDED. */
   execute(signal: AbortSignal): Promise<Outcome>;
+  onDirectoryFault?(): void;
 }
 
 export interface OutputOptions {
@@ -50,22 +51,12 @@ export async function perform(
   const outcome = await withTimeout(job.timeoutMs, signal, execute);
   const executionEnd = Date.now();
 
-  let error: unknown = outcome.error;
-  let stored: ActionResult = {};
-  if (!options.discard) {
-    const { blobs, maxOutputBytes: maxBytes } = options;
-    const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, signal };
-    const collect = (): Promise<ActionResult> =>
-      inRoot(directory, (root) => collectOutputs(root, context)).catch((failure: unknown) => {
-        // The logs still go back, since they often say why an output is wrong.
-        error = failure;
-        return {};
-      });
-    const [outputs, logs] = await bothSettled(error ? Promise.resolve({}) : collect(), outcome.storeLogs());
-    stored = { ...outputs, stdoutDigest: toWire(logs.stdout), stderrDigest: toWire(logs.stderr) };
-  }
+  const { stored, failure } = options.discard ? {} : await store(job, { directory, outcome, ...options }, signal);
+  const report = await directory.finish();
+  if (report.error) run.onDirectoryFault?.();
   signal.throwIfAborted();
 
+  const error = report.error ?? outcome.error ?? failure;
   const { code: exitCode, signal: fatalSignal } = outcome.exit;
   const executionMetadata = {
     inputFetchStartTimestamp: secondsAndNanos(stagingStart),
@@ -75,7 +66,7 @@ export async function perform(
     virtualExecutionDuration: secondsAndNanos(executionEnd - executionStart),
     outputUploadStartTimestamp: secondsAndNanos(executionEnd),
     outputUploadCompletedTimestamp: secondsAndNanos(Date.now()),
-    auxiliaryMetadata: fatalSignal ? [pack(hearthV1.Termination, { signal: fatalSignal })] : [],
+    auxiliaryMetadata: [...describeExit(outcome.exit), ...report.metadata],
   };
   return {
     result: { ...stored, exitCode, executionMetadata },
@@ -84,15 +75,38 @@ export async function perform(
   };
 }
 
+/** The logs go back even if the outputs cannot, since they often say why. */
+async function store(
+  job: Job,
+  {
+    directory,
+    outcome,
+    blobs,
+    maxOutputBytes: maxBytes,
+  }: OutputOptions & { directory: BuildDirectory; outcome: Outcome },
+  signal: AbortSignal,
+): Promise<{ stored?: ActionResult; failure?: unknown }> {
+  const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, signal };
+  const collecting = outcome.error ? {} : inRoot(directory, (root) => collectOutputs(root, context));
+  const [outputs, logs] = await Promise.allSettled([collecting, outcome.storeLogs()]);
+  if (logs.status === "rejected") throw logs.reason;
+  const stored = { stdoutDigest: toWire(logs.value.stdout), stderrDigest: toWire(logs.value.stderr) };
+  return outputs.status === "rejected"
+    ? { stored, failure: outputs.reason }
+    : { stored: { ...outputs.value, ...stored } };
+}
+
+function describeExit({ signal, usage }: Exit): Any[] {
+  const resources = usage && { cpuTime: secondsAndNanos(usage.cpuMs), peakMemoryBytes: Math.round(usage.memoryBytes) };
+  return [
+    ...(signal ? [pack(hearthV1.Termination, { signal })] : []),
+    ...(resources ? [pack(hearthV1.ResourceUsage, resources)] : []),
+  ];
+}
+
 async function inRoot<Result>(directory: BuildDirectory, use: (root: Folder) => Promise<Result>): Promise<Result> {
   const root = await directory.open();
   return use(root).finally(() => root.close());
-}
-
-/** Unlike Promise.all, it does not let the directory be reused while one half still works in it. */
-async function bothSettled<Left, Right>(left: Promise<Left>, right: Promise<Right>): Promise<[Left, Right]> {
-  await Promise.allSettled([left, right]);
-  return [await left, await right];
 }
 
 async function withTimeout<Result>(

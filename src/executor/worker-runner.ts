@@ -87,14 +87,17 @@ export class WorkerRunner {
       const start = performance.now();
       const exchanged = await this.send(attempt, seat, limited);
       ending = exchanged.kind;
-      if (exchanged.kind === "answered") {
-        seat.worker.answered++;
-        seat.pool.recordRequest({ durationMs: performance.now() - start, warm, isReplay });
-        await recycleIfSpent(seat.worker, plan.settings.maxRequests);
-      }
-      return this.outcomeOf(exchanged, attempt, seat);
+      const outcome = this.outcomeOf(exchanged, attempt, seat);
+      if (exchanged.kind !== "answered") return outcome;
+      seat.worker.answered++;
+      seat.pool.recordRequest({ durationMs: performance.now() - start, warm, isReplay });
+      const usage = await seat.worker.bill();
+      recycleIfSpent(seat.worker, plan.settings.maxRequests);
+      return { ...outcome, exit: { ...outcome.exit, usage } };
     };
-    const staged = { directory: seat.workspace.directory, stagingStart: seat.stagingStart, execute };
+    // A tool may remember that it could not read a file, as a JVM does of a class.
+    const onDirectoryFault = (): void => seat.worker.retire(ColdReason.REPLACED, "its last worker was denied a file");
+    const staged = { directory: seat.workspace.directory, stagingStart: seat.stagingStart, execute, onDirectoryFault };
     const response = await perform(plan.job, staged, { ...this.options, discard: isReplay }, signal);
     return { response: addWorkerUse(checkSandboxWasUsed(response, attempt), use), ending, warm, concurrency };
   }

@@ -1,4 +1,4 @@
-import { type DigestFunction, digestFunctionOf } from "./digest-function.js";
+import { DIGEST_FUNCTIONS, type DigestFunction, digestFunctionOf } from "./digest-function.js";
 import { invalidArgument, quote } from "./errors.js";
 import type { re, WireDigest } from "./messages.js";
 
@@ -63,4 +63,11 @@ export function formatDigest(digest: Digest): string {
 /** Unique among all digest functions, and safe in a file name. It is part of the disk format. */
 export function digestKey(digest: Digest): string {
   return `${digest.fn.name}-${digest.hash}-${digest.size}`;
+}
+
+/** The reverse of `digestKey`. Gives nothing for a key of something else. */
+export function digestOfKey(key: string): Digest | undefined {
+  const [name, hash = "", size] = key.split("-");
+  const fn = DIGEST_FUNCTIONS.find((known) => known.name === name);
+  return fn && { fn, hash, size: Number(size) };
 }

@@ -81,3 +81,8 @@ export function errnoOf(error: unknown): string | undefined {
 export function quote(text: string, maxLength = 200): string {
   return JSON.stringify(text.length > maxLength ? `${text.slice(0, maxLength)}…` : text);
 }
+
+/** `limit` is the config key. */
+export function overLimit(limit: string): HearthError {
+  return new HearthError(Code.RESOURCE_EXHAUSTED, `the action was ended by ${limit} in Hearth's config`);
+}

@@ -49,3 +49,13 @@ export function compareText(left: string, right: string): number {
   if (left === right) return 0;
   return left < right ? -1 : 1;
 }
+
+/** Properties with which an action asks for the network, and their values for yes and no. */
+export const NETWORK_PROPERTIES: readonly { name: string; on: string; off: string }[] = [
+  { name: "network", on: "on", off: "off" },
+  { name: "dockerNetwork", on: "standard", off: "off" },
+];
+
+export function asksForNetwork(platform: Platform): boolean {
+  return NETWORK_PROPERTIES.some(({ name, on }) => propertyValue(platform, name) === on);
+}

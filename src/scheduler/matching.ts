@@ -1,5 +1,5 @@
 import { failedPrecondition, type HearthError, quote } from "../reapi/errors.js";
-import { isWorkerProperty, type Platform, type PlatformProperty } from "../reapi/platform.js";
+import { isWorkerProperty, NETWORK_PROPERTIES, type Platform, type PlatformProperty } from "../reapi/platform.js";
 
 /** Hints for other servers' runners, which Buck2's examples send. Ignoring them cannot change a result. */
 const HARMLESS_HINTS: readonly string[] = ["recycle-runner", "nonroot-workspace"];
@@ -28,9 +28,12 @@ export function unmatchable(requirements: Platform, executors: readonly Platform
   }
   const values = new Set(executors.flat().flatMap(({ name, value }) => (name === unmet.name ? [quote(value)] : [])));
   const available = values.size > 0 ? ` (offered: ${[...values].join(", ")})` : "";
+  const remedy = NETWORK_PROPERTIES.some(({ name }) => name === unmet.name)
+    ? "set isolation.allowNetwork"
+    : "add it to platform.properties or platform.ignore";
   return failedPrecondition(
     `no executor offers the platform property ${formatProperty(unmet)}${available}. ` +
-      "Remove it from the action, or add it to platform.properties or platform.ignore in Hearth's config.",
+      `Remove it from the action, or ${remedy} in Hearth's config.`,
   );
 }
 

@@ -107,7 +107,8 @@ export class WorkerProcess {
     const outputEnded = finished(stdout).catch(() => {});
     const logEnded = finished(stderr).catch(() => {});
     const exit = exited.then(
-      ({ code, signal }) => (signal ? `was killed by ${signal}` : `exited with code ${code}`),
+      ({ code, signal, limit }) =>
+        (limit ?? signal) ? `was killed by ${limit ?? signal}` : `exited with code ${code}`,
       (error: unknown) => `was lost (${messageOf(error)})`,
     );
 

@@ -1,6 +1,7 @@
 import type { BuildDirectories } from "../build-dir/build-directory.js";
 import type { Digest } from "../reapi/digest.js";
-import type { Sandbox } from "../sandbox/sandbox.js";
+import { asksForNetwork } from "../reapi/platform.js";
+import type { Sandbox, Usage } from "../sandbox/sandbox.js";
 import { type Coldness, ColdReason } from "./cold-reason.js";
 import { GrowthWatch } from "./growth-watch.js";
 import { LogTail } from "./log-tail.js";
@@ -42,6 +43,7 @@ export class Worker {
   private process: Promise<WorkerProcess> | undefined;
   private running: WorkerProcess | undefined;
   private lastRequestId = 0;
+  private billedCpuMs = 0;
 
   constructor(
     readonly birth: WorkerBirth,
@@ -76,9 +78,17 @@ export class Worker {
     return this.process;
   }
 
-  async measure(): Promise<void> {
+  async measure(): Promise<Usage | undefined> {
     const usage = await this.running?.usage();
     if (usage?.memoryBytes) this.memoryBytes = usage.memoryBytes;
+    return usage;
+  }
+
+  /** The CPU time since the last bill, and the memory now. */
+  async bill(): Promise<Usage> {
+    const cpuMs = Math.max(((await this.measure())?.cpuMs ?? 0) - this.billedCpuMs, 0);
+    this.billedCpuMs += cpuMs;
+    return { cpuMs, memoryBytes: this.memoryBytes };
   }
 
   /** Ends the process and fails its requests. */
@@ -107,7 +117,13 @@ export class Worker {
     const { key, protocol, onEnd } = this.birth;
     const { argv, environment, workingDirectory } = key;
     const root = (await this.openHome()).path;
-    const started = await this.parts.sandbox.start({ argv, environment, workingDirectory, root });
+    const started = await this.parts.sandbox.start({
+      argv,
+      environment,
+      workingDirectory,
+      root,
+      network: asksForNetwork(key.platform),
+    });
     this.running = new WorkerProcess(started, protocol, this.log);
     void this.running.ended.then((fault) => {
       this.retire(ColdReason.REPLACED, `its last worker ${fault}`);

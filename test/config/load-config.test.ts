@@ -13,7 +13,7 @@ const load = (content, name?) => loadConfig({ file: fileWith(content, name), fla
 const YAML = "# café\nslots: 3\nmaxCacheSize: 1.5 GiB\nworkers:\n  idleTimeout: 2m\n";
 
 it("has a default for everything", async () => {
-  expect(await load("")).toEqual(await loadConfig({ flags: {} }));
+  expect({ ...(await load("")), file: undefined }).toEqual(await loadConfig({ flags: {} }));
   expect(await load("")).toMatchObject({ listen: { host: "127.0.0.1", port: 8980 }, maxCacheSize: 20 * 2 ** 30 });
 });
 

@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { Workspace, writeFiles } from "../support/bazel.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { DOWNLOAD_EVERYTHING, JAVA_LIBRARIES, JAVAC_OUTPUTS, javaWorkspace } from "../support/java-workspace.js";
-import { EXECUTOR_SETUPS } from "../support/setups.js";
+import { SANDBOXED_SETUPS } from "../support/setups.js";
 
 const workspace = new Workspace(javaWorkspace());
 let localOutputs: Record<string, string>;
@@ -13,9 +13,10 @@ beforeAll(async () => {
   await workspace.run("build", "//java/...");
   localOutputs = workspace.hashOutputs(JAVAC_OUTPUTS);
 });
+const testBinaries = new Set<string>();
 afterAll(() => workspace.dispose());
 
-describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories", (config) => {
+describe.each(SANDBOXED_SETUPS)("with sandbox $sandbox and $buildDir directories", (config) => {
   const hearth = sharedHearth({ config });
   beforeAll(() => workspace.useRc(hearth.server.bazelrc));
 
@@ -47,8 +48,10 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     });
   });
 
-  it("builds and runs a cc_test", async () => {
-    const run = await workspace.run("test", "//cc:sum_test", "--test_output=all");
+  it("builds and runs a cc_test, to the same binary as in any other directory", async () => {
+    const run = await workspace.run("test", "//cc:sum_test", "--test_output=all", "--copt=-g", ...DOWNLOAD_EVERYTHING);
+    testBinaries.add(workspace.hashOutputs(/^cc\/sum_test$/)["cc/sum_test"]);
+    expect([...testBinaries]).toEqual([expect.any(String)]);
     expect(run.output).toMatch(/sum is 42.*PASSED/s);
     expect(Object.keys(run.processes).sort()).toEqual(["internal", "remote"]);
   });

@@ -92,6 +92,16 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     expect(millisOf(metadata.virtualExecutionDuration)).toBeGreaterThanOrEqual(49);
   });
 
+  it("reports CPU time and peak memory, those of children too", async () => {
+    const program = "const ballast = Buffer.alloc(200e6, 1); while (process.cpuUsage().user < 300e3); ballast.at(0)";
+    const usage = auxiliary(
+      (await hearth.client.sh(`${process.execPath} -e '${program}'; true`)).result,
+      hearthV1.ResourceUsage,
+    );
+    expect(millisOf(usage.cpuTime)).toBeGreaterThanOrEqual(290);
+    expect(usage.peakMemoryBytes).toBeGreaterThan(200e6);
+  });
+
   it.each([
     [constants.signals.SIGSEGV, "SIGSEGV"],
     [constants.signals.SIGTERM, "SIGTERM"],

@@ -10,6 +10,13 @@ import { Client } from "./client.js";
 export const REPOSITORY = fileURLToPath(new URL("../..", import.meta.url));
 export const HEARTH = join(REPOSITORY, "dist/cli/main.js");
 
+const TEST_DEFAULTS = {
+  slots: 2,
+  filePool: { size: "256MiB" },
+  // The scripted worker needs Node.js, wherever that is installed.
+  isolation: { readOnlyPaths: process.execPath.startsWith("/usr/") ? [] : [process.execPath] },
+};
+
 export interface HearthOptions {
   readonly flags?: readonly string[];
   readonly config?: object;
@@ -19,6 +26,8 @@ export interface HearthOptions {
   readonly port?: number;
   /** Goes before the command, as `setpriv` does. */
   readonly prefix?: readonly string[];
+  /** The script to run, if the repository is somewhere else for the process. */
+  readonly main?: string;
 }
 
 export interface PoolFigures {
@@ -61,10 +70,16 @@ export class Hearth {
   private constructor(private readonly options: HearthOptions) {
     this.home = options.home ?? makeTemporaryFolder();
     const config = join(this.home, "config.json");
-    writeFileSync(config, JSON.stringify({ slots: 2, ...options.config }));
+    writeFileSync(config, JSON.stringify({ ...TEST_DEFAULTS, ...options.config }));
     const addresses = ["--listen", `127.0.0.1:${options.port ?? 0}`, "--http", "127.0.0.1:0"];
     const flags = [...addresses, "--data-dir", this.dataDir, "--config", config, ...(options.flags ?? [])];
-    const [command = "", ...args] = [...(options.prefix ?? []), process.execPath, HEARTH, "serve", ...flags];
+    const [command = "", ...args] = [
+      ...(options.prefix ?? []),
+      process.execPath,
+      options.main ?? HEARTH,
+      "serve",
+      ...flags,
+    ];
     this.process = spawn(command, args, { env: { ...process.env, ...options.env } });
     this.process.stdout?.on("data", (chunk) => {
       this.stdout += chunk;

@@ -1,2 +1,12 @@
-/** Each way of running an action, all of which must give the same results. */
-export const EXECUTOR_SETUPS = [{ sandbox: "none", buildDir: "naive" }];
+export const SANDBOXED_SETUPS = [
+  { sandbox: "namespaces", buildDir: "naive" },
+  { sandbox: "namespaces", buildDir: "virtual" },
+];
+
+/**
+ * The ways of running an action, all of which must give the same results. `npm test` needs only Node.js, so it
+ * takes the plain one; the e2e run, which has bubblewrap and FUSE, runs the same suites with the others.
+ */
+export const EXECUTOR_SETUPS = process.env.HEARTH_E2E
+  ? [...SANDBOXED_SETUPS, { sandbox: "none", buildDir: "virtual" }]
+  : [{ sandbox: "none", buildDir: "naive" }];

@@ -1,6 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { Code } from "../../src/reapi/errors.js";
-import { wireDigestOf } from "../support/client.js";
+import { hearthV1 } from "../../src/reapi/messages.js";
+import { millisOf } from "../../src/reapi/time.js";
+import { auxiliary, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { processesWith } from "../support/processes.js";
 import { EXECUTOR_SETUPS } from "../support/setups.js";
@@ -53,6 +55,14 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
       });
     });
 
+    it("bills each request its own CPU time", async () => {
+      const run = newTool();
+      const cpuMsOf = async (program) =>
+        millisOf(auxiliary((await run(program)).result, hearthV1.ResourceUsage).cpuTime);
+      expect(await cpuMsOf("while (process.cpuUsage().user < 400e3);")).toBeGreaterThanOrEqual(380);
+      expect(await cpuMsOf("")).toBeLessThan(200);
+    });
+
     it("hides the executor's environment", async () => {
       expect(
         (await newTool()("return process.env.EXECUTOR_SECRET + process.env.MINE", { env: { MINE: "!" } })).stderr,
@@ -72,7 +82,6 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     it.each([
       ["exits", "process.exit(0)", Code.INTERNAL, /exited with code 0 before it answered/],
       ["is killed", 'process.kill(process.pid, "SIGKILL")', Code.INTERNAL, /was killed by SIGKILL/],
-      ["closes stdout", "fs.closeSync(1); await sleep(1e6)", Code.INTERNAL, /closed its stdout/],
       [
         "prints text",
         'console.log("Picked up JAVA_TOOL_OPTIONS"); await sleep(1e6)',

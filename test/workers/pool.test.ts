@@ -183,3 +183,8 @@ describe("cancellation", () => {
     expect(await cancelMidway({ cancelGrace: "100ms" }, PROTO, "await sleep(1e6)")).toBe("1,0");
   });
 });
+
+it("ends a request at once when an unsandboxed worker closes its stdout", async () => {
+  const ran = await (await start()).run(new Tool({ platform: PROTO }).action("fs.closeSync(1); await sleep(1e6)"));
+  expect(ran).toMatchObject({ code: Code.INTERNAL, error: /closed its stdout/ });
+});

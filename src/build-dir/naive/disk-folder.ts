@@ -1,20 +1,21 @@
-import { isUtf8 } from "node:buffer";
 import {
   chmodSync,
   closeSync,
   constants,
   fstatSync,
+  lchownSync,
   lstatSync,
   mkdirSync,
   openSync,
   readlinkSync,
   type Stats,
+  symlinkSync,
 } from "node:fs";
 import { readdir } from "node:fs/promises";
-import { failedPrecondition, quote } from "../../reapi/errors.js";
 import { IS_LINUX } from "../../sandbox/libc.js";
+import type { Owner } from "../../sandbox/sandbox.js";
 import { readChunks } from "../../storage/file-chunks.js";
-import type { Folder, NodeInfo } from "../folder.js";
+import { type Folder, type NodeInfo, outputText } from "../folder.js";
 
 /** Opens a node without needing any permission on it. */
 const O_PATH = IS_LINUX ? 0o10000000 : 0;
@@ -28,12 +29,14 @@ export class DiskFolder implements Folder {
   private constructor(
     private readonly descriptor: number,
     readonly path: string,
+    /** Gets what is made here. */
+    private readonly owner: Owner | undefined,
   ) {}
 
   /** Gives the owner full access, which a command may have taken away. */
-  static open(path: string | Buffer): DiskFolder {
+  static open(path: string | Buffer, owner?: Owner): DiskFolder {
     const descriptor = openSync(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
-    const folder = new DiskFolder(descriptor, pathThrough(descriptor, path));
+    const folder = new DiskFolder(descriptor, pathThrough(descriptor, path), owner);
     const { mode } = folder.stat();
     if ((mode & 0o700) !== 0o700) chmodSync(folder.path, mode | 0o700);
     return folder;
@@ -61,7 +64,7 @@ export class DiskFolder implements Folder {
   }
 
   async list(): Promise<string[]> {
-    return (await this.rawNames()).map((name) => asText(name, "name"));
+    return (await this.rawNames()).map((name) => outputText(name, "name"));
   }
 
   async inspect(name: string): Promise<NodeInfo | undefined> {
@@ -70,11 +73,17 @@ export class DiskFolder implements Folder {
   }
 
   async enter(name: string): Promise<DiskFolder> {
-    return DiskFolder.open(this.pathOf(name));
+    return DiskFolder.open(this.pathOf(name), this.owner);
   }
 
   async makeFolder(name: string): Promise<void> {
     mkdirSync(this.pathOf(name), FOLDER_MODE);
+    this.giveAway(name);
+  }
+
+  makeLink(name: string, target: string): void {
+    symlinkSync(target, this.pathOf(name));
+    this.giveAway(name);
   }
 
   async *readFile(name: string, size: number): AsyncIterable<Uint8Array> {
@@ -83,11 +92,15 @@ export class DiskFolder implements Folder {
   }
 
   async readLink(name: string): Promise<string> {
-    return asText(readlinkSync(this.pathOf(name), "buffer"), "symlink target");
+    return outputText(readlinkSync(this.pathOf(name), "buffer"), "symlink target");
   }
 
   close(): void {
     closeSync(this.descriptor);
+  }
+
+  private giveAway(name: string): void {
+    if (this.owner) lchownSync(this.pathOf(name), this.owner.uid, this.owner.gid);
   }
 }
 
@@ -110,9 +123,4 @@ function kindOf(stats: Stats): NodeInfo["kind"] {
   if (stats.isFile()) return "file";
   if (stats.isDirectory()) return "directory";
   return stats.isSymbolicLink() ? "symlink" : "special";
-}
-
-function asText(bytes: Buffer, subject: string): string {
-  if (isUtf8(bytes)) return bytes.toString();
-  throw failedPrecondition(`an output has the ${subject} ${quote(bytes.toString())}, which is not UTF-8`);
 }

@@ -11,7 +11,7 @@ export function openNaiveDirectories(folder: string, staging: StagingParts): Bui
   return {
     create(): Promise<NaiveDirectory> {
       const name = String(++lastId);
-      return NaiveDirectory.create(DiskFolder.open(folder), name, { path: join(folder, name), parts });
+      return NaiveDirectory.create(DiskFolder.open(folder, parts.owner), name, { path: join(folder, name), parts });
     },
   };
 }

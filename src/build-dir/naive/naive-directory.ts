@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
 import { missingInputs } from "../../reapi/errors.js";
-import type { BuildDirectory } from "../build-directory.js";
+import type { BuildDirectory, DirectoryReport } from "../build-directory.js";
 import { DiskFolder } from "./disk-folder.js";
 import { Repair } from "./repair.js";
 import type { StagedDirectory } from "./staged.js";
@@ -62,6 +62,10 @@ export class NaiveDirectory implements BuildDirectory {
     return this.place.parent.enter(this.place.name);
   }
 
+  async finish(): Promise<DirectoryReport> {
+    return { metadata: [] };
+  }
+
   async createNested(parentPath: string, name: string): Promise<BuildDirectory> {
     let folder = await this.open();
     for (const segment of parentPath.split("/").filter(Boolean)) {
@@ -96,7 +100,7 @@ export class NaiveDirectory implements BuildDirectory {
   }
 
   private adoptRoot(): StagedDirectory {
-    const folder = DiskFolder.open(this.place.parent.pathOf(this.place.name));
+    const folder = DiskFolder.open(this.place.parent.pathOf(this.place.name), this.parts.owner);
     try {
       return adoptEmptyFolder(folder);
     } finally {

@@ -1,9 +1,10 @@
-import { chmodSync, closeSync, fchmodSync, fstatSync, futimesSync, lstatSync, openSync, symlinkSync } from "node:fs";
+import { chmodSync, closeSync, fchmodSync, fchownSync, fstatSync, futimesSync, lstatSync, openSync } from "node:fs";
 import { type Digest, digestKey, sameDigest } from "../../reapi/digest.js";
 import type { DirectorySource, InputFile } from "../../reapi/directory.js";
 import { Code, hasCode } from "../../reapi/errors.js";
 import { mapSettling } from "../../reapi/map-settling.js";
 import { Pacer } from "../../reapi/pacer.js";
+import type { Owner } from "../../sandbox/sandbox.js";
 import type { BlobStore } from "../../storage/blob-store.js";
 import { writeChunk } from "../../storage/file-chunks.js";
 import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
@@ -16,6 +17,7 @@ export interface StagingParts {
   readonly blobs: BlobStore;
   readonly directories: DirectorySource;
   readonly trash: Trash;
+  readonly owner?: Owner | undefined;
 }
 
 /** Turns one staged tree into another, touching only what differs and skipping equal subtrees. */
@@ -46,7 +48,7 @@ export class TreeDiff {
       else if (staged.children.has(name)) continue;
       else if (entry.kind === "file") files.push([name, entry]);
       else {
-        symlinkSync(entry.target, folder.pathOf(name));
+        folder.makeLink(name, entry.target);
         staged.children.set(name, { kind: "leaf", entry, stamp: stampOf(lstatSync(folder.pathOf(name))) });
         await this.pace();
       }
@@ -87,6 +89,7 @@ export class TreeDiff {
         this.signal.throwIfAborted();
         await writeChunk(descriptor, chunk);
       }
+      if (this.parts.owner) fchownSync(descriptor, this.parts.owner.uid, this.parts.owner.gid);
       fchmodSync(descriptor, file.mode);
       // Otherwise the time of writing stays: a warm JVM takes a jar with its old time and size for the old jar.
       if (file.mtimeMs !== undefined) futimesSync(descriptor, new Date(file.mtimeMs), new Date(file.mtimeMs));

@@ -24,6 +24,7 @@ import type { Storage } from "./storage.js";
 export interface Executor {
   readonly link: ExecutorLink;
   readonly admin: WorkerAdmin;
+  readonly unsandboxedBecause: string | undefined;
   /** Kills the workers, so that cancelled requests do not hold up a shutdown. */
   interrupt(): void;
 }
@@ -67,9 +68,12 @@ export async function startExecutor(context: Context, { dataDir, storage, planne
     withExecutorMetadata(routeToWorkers({ planner, memory, workers: audited, oneShot }), hostname()),
   );
 
+  const { unsandboxedBecause } = machine;
+  const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
   if (settings.prewarm) startPrewarming(context, { memory, planner, workers, blobs, idleTime, slots, log }, pools);
   return {
-    link: { slots, platform: machinePlatform(config.platform.properties), run: runner.run },
+    link: { slots, platform: machinePlatform(config.platform.properties, offersNetwork), run: runner.run },
+    unsandboxedBecause,
     admin: new LocalWorkerAdmin(pools, memory),
     interrupt: () => pools.killAll(),
   };

@@ -1,45 +1,70 @@
-import { mkdir } from "node:fs/promises";
+import { chmod, mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import type { BuildDirectories } from "../../build-dir/build-directory.js";
 import { openNaiveDirectories } from "../../build-dir/naive/naive-directories.js";
 import { Trash } from "../../build-dir/naive/trash.js";
+import { unmountFuse } from "../../build-dir/virtual/fuse/mount.js";
+import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
+import { VirtualDirectories } from "../../build-dir/virtual/virtual-directories.js";
 import { orNothingAfter } from "../../reapi/abort.js";
-import { failedPrecondition } from "../../reapi/errors.js";
-import { Launcher } from "../../sandbox/launcher.js";
-import { noSandbox } from "../../sandbox/no-sandbox.js";
-import type { Sandbox } from "../../sandbox/sandbox.js";
+import type { Owner } from "../../sandbox/sandbox.js";
 import type { Context } from "../run-until-signalled.js";
 import type { DataDir } from "./data-dir.js";
+import { type ChosenSandbox, chooseSandbox } from "./sandbox.js";
 import type { Storage } from "./storage.js";
 
 /** What is still in the trash after this is deleted at the next start. */
 const TRASH_PATIENCE_MS = 2000;
 
 /** What an executor needs of the machine. */
-export interface Machine {
-  readonly sandbox: Sandbox;
+export interface Machine extends ChosenSandbox {
   readonly buildDirectories: BuildDirectories;
   readonly spillFolder: string;
 }
 
 export async function prepareMachine(context: Context, dataDir: DataDir, storage: Storage): Promise<Machine> {
   const { config, log, onStop } = context;
-  if (config.sandbox === "namespaces" || config.buildDir === "virtual") {
-    throw failedPrecondition("this version has only --sandbox none and --build-dir naive");
-  }
+  const inScratch = (name: string): string => join(dataDir.scratch, name);
+  const folders = {
+    builds: inScratch("builds"),
+    pipes: inScratch("pipes"),
+    spill: inScratch("spill"),
+    probe: inScratch("probe"),
+  };
+
+  unmountFuse(folders.builds);
   const trash = await Trash.open(dataDir.trash, log);
   trash.discard(dataDir.scratch);
   onStop(() => {
     trash.discard(dataDir.scratch);
     return orNothingAfter(trash.emptied(), TRASH_PATIENCE_MS);
   });
-  const scratch = async (name: string): Promise<string> => {
-    await mkdir(join(dataDir.scratch, name), { recursive: true, mode: 0o700 });
-    return join(dataDir.scratch, name);
-  };
+  for (const folder of Object.values(folders)) await mkdir(folder, { recursive: true, mode: 0o700 });
+  await chmod(folders.probe, 0o755);
 
-  const buildDirectories = openNaiveDirectories(await scratch("builds"), { ...storage, trash });
-  const launcher = new Launcher(await scratch("pipes"));
-  onStop(() => launcher.close());
-  return { sandbox: noSandbox(launcher), buildDirectories, spillFolder: await scratch("logs") };
+  const chosen = await chooseSandbox(context, { ...folders, dataDir: dataDir.root });
+  const { owner } = chosen.sandbox;
+  const buildDirectories =
+    config.buildDir === "naive"
+      ? openNaiveDirectories(folders.builds, { ...storage, trash, owner })
+      : mountVirtual(context, { ...folders, pool: inScratch("file-pool"), storage, owner });
+  return { ...chosen, buildDirectories, spillFolder: folders.spill };
+}
+
+function mountVirtual(
+  { config, log, onStop }: Context,
+  parts: { builds: string; spill: string; pool: string; storage: Storage; owner: Owner | undefined },
+): BuildDirectories {
+  const { path = parts.pool, size, bytesPerAction = Number.POSITIVE_INFINITY, filesPerAction } = config.filePool;
+  const directories = new VirtualDirectories({
+    mountPoint: parts.builds,
+    spillFolder: parts.spill,
+    device: openPoolDevice(path, size),
+    quota: { maxFiles: filesPerAction, maxBytes: bytesPerAction },
+    owner: parts.owner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 },
+    source: parts.storage,
+    log,
+  });
+  onStop(() => directories.close());
+  return directories;
 }

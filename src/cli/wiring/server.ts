@@ -12,14 +12,14 @@ import type { Router } from "../../server/grpc/router.js";
 import { serveWorkers } from "../../server/grpc/workers-service.js";
 import { listenHttp } from "../../server/http/http-server.js";
 import { WorkerPlanner } from "../../workers/planner.js";
-import type { Endpoints } from "../banner.js";
+import type { Started } from "../banner.js";
 import type { Context } from "../run-until-signalled.js";
 import { claimDataDir } from "./data-dir.js";
 import { startExecutor } from "./executor.js";
 import { openStorage } from "./storage.js";
 
 /** Wires `hearth serve`: every part in one process, with direct calls between them. */
-export async function startServer(context: Context): Promise<Endpoints> {
+export async function startServer(context: Context): Promise<Started> {
   const { config, log, onStop } = context;
   refuseOpenAccess(context);
   const dataDir = await claimDataDir(context);
@@ -60,7 +60,7 @@ export async function startServer(context: Context): Promise<Endpoints> {
     executor?.interrupt();
     await stopped;
   });
-  return { grpc: grpc.address, http: http.address };
+  return { grpc: grpc.address, http: http.address, unsandboxedBecause: executor?.unsandboxedBecause };
 }
 
 function refuseOpenAccess({ config }: Context): void {

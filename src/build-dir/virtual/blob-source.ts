@@ -1,0 +1,46 @@
+import { randomUUID } from "node:crypto";
+import { closeSync, openSync, unlinkSync } from "node:fs";
+import { join } from "node:path";
+import { type Digest, digestKey } from "../../reapi/digest.js";
+import type { DirectorySource, InputEntry } from "../../reapi/directory.js";
+import { Code, hasCode, missingInputs } from "../../reapi/errors.js";
+import { KiB } from "../../reapi/units.js";
+import { type BlobStore, readInput } from "../../storage/blob-store.js";
+import { writeChunk } from "../../storage/file-chunks.js";
+import { type BlobRef, type Content, type Listed, type Listing, toRawName } from "./thread-messages.js";
+
+const MAX_IN_MEMORY_BYTES = 256 * KiB;
+
+export interface BlobSource {
+  readonly blobs: BlobStore;
+  readonly directories: DirectorySource;
+}
+
+export function refOf(digest: Digest): BlobRef {
+  return { key: digestKey(digest), size: digest.size };
+}
+
+export async function fetchListing({ directories }: BlobSource, digest: Digest): Promise<Listing> {
+  return new Map([...(await directories.load(digest))].map(([name, entry]) => [toRawName(name), listedOf(entry)]));
+}
+
+function listedOf(entry: InputEntry): Listed {
+  if (entry.kind === "symlink") return { kind: "symlink", target: toRawName(entry.target) };
+  if (entry.kind === "directory") return { kind: "directory", blob: refOf(entry.digest) };
+  return { kind: "file", blob: refOf(entry.digest), mode: entry.mode, mtimeMs: entry.mtimeMs };
+}
+
+/** The whole blob, however little of it is read: only the whole can be verified. */
+export async function fetchContent({ blobs }: BlobSource, digest: Digest, spillFolder: string): Promise<Content> {
+  if (digest.size <= MAX_IN_MEMORY_BYTES) return new Uint8Array(await readInput(blobs, digest));
+  const path = join(spillFolder, randomUUID());
+  const descriptor = openSync(path, "wx+", 0o600);
+  try {
+    unlinkSync(path);
+    for await (const chunk of blobs.read(digest)) await writeChunk(descriptor, chunk);
+    return { descriptor };
+  } catch (error) {
+    closeSync(descriptor);
+    throw hasCode(error, Code.NOT_FOUND) ? missingInputs([digest]) : error;
+  }
+}

@@ -1,0 +1,125 @@
+import type { NodeInfo } from "../../folder.js";
+import { invalidateAttributes, invalidateEntry } from "../fuse/replies.js";
+import type { BlobRef, Control, NodeAddress, Quota } from "../thread-messages.js";
+import { Refusal } from "./failures.js";
+import type { Fetcher } from "./fetcher.js";
+import { DIRECTORY_MODE, Directory, File, type Node, Symlink } from "./nodes.js";
+import { type Invalidations, restage } from "./restage.js";
+import { type Tree, unlink } from "./tree.js";
+import { type Pool, Workspace } from "./workspace.js";
+
+export interface ControllerParts {
+  readonly mountRoot: Directory;
+  readonly tree: Tree;
+  readonly fetcher: Fetcher;
+  readonly pool: Pool;
+  readonly quota: Quota;
+}
+
+/** Does what the main thread asks, behind the kernel's back, and notes what the kernel must be told. */
+export class Controller implements Control {
+  /** Where the call that is running puts its notices. */
+  notices: Uint8Array[] = [];
+  private readonly roots = new Map<
+    number,
+    { readonly root: Directory; readonly parent: Directory; readonly name: string }
+  >();
+  private readonly stale: Invalidations = {
+    entry: (directory, name) => void (directory.lookups > 0 && this.notices.push(invalidateEntry(directory.id, name))),
+    attributes: (node) => void (node.lookups > 0 && this.notices.push(invalidateAttributes(node.id))),
+  };
+
+  constructor(private readonly parts: ControllerParts) {}
+
+  create(id: number, name: string, at: NodeAddress | undefined): void {
+    const { mountRoot, tree, pool, quota } = this.parts;
+    if (at && !this.find(at)) this.makeFolder(at);
+    const parent = at ? this.expect(at, Directory) : mountRoot;
+    if (tree.find({ directory: parent, name })) throw new Refusal("EEXIST");
+    const workspace = new Workspace(id, pool, quota, at && parent.workspace);
+    const root = Object.assign(new Directory(workspace, DIRECTORY_MODE, Date.now()), { parent });
+    tree.entriesOf(parent).set(name, root);
+    this.stale.entry(parent, name);
+    this.roots.set(id, { root, parent, name });
+  }
+
+  stage(id: number, blob: BlobRef): string[] {
+    const root = this.rootOf(id);
+    const { workspace } = root;
+    workspace.beginTurn();
+    restage(root, blob, this.parts.fetcher, this.stale);
+    const damaged = [...workspace.damaged];
+    workspace.damaged.clear();
+    return damaged;
+  }
+
+  report(id: number): ReturnType<Control["report"]> {
+    const { usage, fault, outer } = this.rootOf(id).workspace;
+    return { usage, fault: fault ?? outer?.fault };
+  }
+
+  tidy(id: number): void {
+    const root = this.rootOf(id);
+    if (root.source) restage(root, root.source, this.parts.fetcher, this.stale);
+  }
+
+  dispose(id: number): void {
+    const place = this.roots.get(id);
+    if (!place) return;
+    this.roots.delete(id);
+    if (place.parent.entries?.get(place.name) !== place.root) return;
+    place.parent.entries.delete(place.name);
+    unlink(place.root);
+    this.stale.entry(place.parent, place.name);
+  }
+
+  list(address: NodeAddress): string[] {
+    return [...this.parts.tree.entriesOf(this.expect(address, Directory)).keys()];
+  }
+
+  inspect(address: NodeAddress): ReturnType<Control["inspect"]> {
+    const node = this.find(address);
+    if (!node) return undefined;
+    const { size, mode, mtimeMs } = node;
+    return { kind: kindOf(node), size, mode, mtimeMs, writers: node instanceof File ? node.writers : 0 };
+  }
+
+  makeFolder({ workspace, names }: NodeAddress): void {
+    const directory = this.expect({ workspace, names: names.slice(0, -1) }, Directory);
+    const name = names.at(-1) ?? "";
+    this.parts.tree.make({ directory, name }, DIRECTORY_MODE);
+    this.stale.entry(directory, name);
+  }
+
+  read(address: NodeAddress, offset: number, length: number): Uint8Array {
+    // A copy, or the whole slab that a small Buffer is cut from would be sent with it.
+    return new Uint8Array(this.parts.tree.read(this.expect(address, File), offset, length));
+  }
+
+  readLink(address: NodeAddress): string {
+    return this.expect(address, Symlink).target;
+  }
+
+  private rootOf(workspace: number): Directory {
+    return this.expect({ workspace, names: [] }, Directory);
+  }
+
+  private find({ workspace, names }: NodeAddress): Node | undefined {
+    let node: Node | undefined = this.roots.get(workspace)?.root;
+    for (const name of names)
+      node = node instanceof Directory ? this.parts.tree.find({ directory: node, name }) : undefined;
+    return node;
+  }
+
+  private expect<Kind extends Node>(address: NodeAddress, kind: new (...args: never[]) => Kind): Kind {
+    const node = this.find(address);
+    if (!(node instanceof kind)) throw new Refusal("ENOENT");
+    return node;
+  }
+}
+
+function kindOf(node: Node): NodeInfo["kind"] {
+  if (node instanceof File) return "file";
+  if (node instanceof Directory) return "directory";
+  return node instanceof Symlink ? "symlink" : "special";
+}

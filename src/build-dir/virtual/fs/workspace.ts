@@ -1,0 +1,78 @@
+import type { PoolDevice } from "../pool/pool-device.js";
+import { SECTOR_BYTES, type Sectors } from "../pool/pool-file.js";
+import type { Extent, SectorAllocator } from "../pool/sector-allocator.js";
+import type { Fault, PoolUsage, Quota } from "../thread-messages.js";
+import { Refusal } from "./failures.js";
+
+export interface Pool {
+  readonly device: PoolDevice;
+  readonly allocator: SectorAllocator;
+}
+
+type Counters = { -readonly [Name in keyof PoolUsage]: number };
+
+/** The accounts of one build directory: its quota, its usage, and what went wrong for its current action. */
+export class Workspace implements Sectors {
+  readonly descriptor: number;
+  /** The inputs that commands have changed or deleted, by path. */
+  readonly damaged = new Set<string>();
+  usage: Counters = noUsage();
+  fault: Fault | undefined;
+  /** Counts the actions, so that each can count an input once. */
+  turn = 0;
+  /** The time of the inputs that this action was the first to have. */
+  stagedAtMs = Date.now();
+  private files = 0;
+  private sectors = 0;
+
+  constructor(
+    readonly id: number,
+    private readonly pool: Pool,
+    private readonly quota: Quota,
+    /** The workspace of the multiplex worker that this one belongs to. */
+    readonly outer?: Workspace,
+  ) {
+    this.descriptor = pool.device.descriptor;
+  }
+
+  beginTurn(): void {
+    this.turn++;
+    this.usage = noUsage();
+    this.fault = undefined;
+    // A changed input must never have the time of the one it replaces.
+    this.stagedAtMs = Math.max(Date.now(), this.stagedAtMs + 1);
+  }
+
+  claimFile(): void {
+    if (this.files >= this.quota.maxFiles) throw overLimit("EDQUOT", "filePool.filesPerAction");
+    this.usage.filesCreated++;
+    this.usage.peakFiles = Math.max(this.usage.peakFiles, ++this.files);
+  }
+
+  releaseFile(): void {
+    this.files--;
+  }
+
+  allocate(wanted: number): Extent {
+    const allowed = Math.floor(this.quota.maxBytes / SECTOR_BYTES) - this.sectors;
+    if (allowed <= 0) throw overLimit("EDQUOT", "filePool.bytesPerAction");
+    const extent = this.pool.allocator.allocate(Math.min(wanted, allowed));
+    if (!extent) throw overLimit("ENOSPC", "filePool.size");
+    this.sectors += extent.count;
+    this.usage.peakBytes = Math.max(this.usage.peakBytes, this.sectors * SECTOR_BYTES);
+    return extent;
+  }
+
+  release(sector: number): void {
+    this.pool.allocator.release(sector);
+    this.sectors--;
+  }
+}
+
+function noUsage(): Counters {
+  return { filesCreated: 0, peakFiles: 0, peakBytes: 0, bytesWritten: 0, inputsRead: 0, inputBytesRead: 0 };
+}
+
+function overLimit(errno: "EDQUOT" | "ENOSPC", limit: string): Refusal {
+  return new Refusal(errno, { kind: "limit", limit });
+}

@@ -1,0 +1,59 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { KiB } from "../../reapi/units.js";
+import { type Folder, type NodeInfo, outputText } from "../folder.js";
+import type { MountedFileSystem } from "./mounted-file-system.js";
+import { type NodeAddress, toRawName } from "./thread-messages.js";
+
+const CHUNK_BYTES = 512 * KiB;
+
+/** A folder of the virtual file system, read from its thread and not through the kernel. */
+export class VirtualFolder implements Folder {
+  /** `writersDeadline` ends the wait for files that are still open for writing, on the clock of `performance`. */
+  constructor(
+    private readonly fileSystem: MountedFileSystem,
+    private readonly address: NodeAddress,
+    private readonly writersDeadline: number,
+  ) {}
+
+  async list(): Promise<string[]> {
+    return (await this.fileSystem.call("list", this.address)).map((name) =>
+      outputText(Buffer.from(name, "latin1"), "name"),
+    );
+  }
+
+  /** The kernel reports a close after the fact, and may send the last pages of a mapping only then. */
+  async inspect(name: string): Promise<NodeInfo | undefined> {
+    for (let pauseMs = 1; ; pauseMs = Math.min(2 * pauseMs, 100)) {
+      const info = await this.fileSystem.call("inspect", this.addressOf(name));
+      if (!info?.writers || performance.now() > this.writersDeadline) return info;
+      await sleep(pauseMs);
+    }
+  }
+
+  async enter(name: string): Promise<Folder> {
+    return new VirtualFolder(this.fileSystem, this.addressOf(name), this.writersDeadline);
+  }
+
+  makeFolder(name: string): Promise<void> {
+    return this.fileSystem.call("makeFolder", this.addressOf(name));
+  }
+
+  async *readFile(name: string, size: number): AsyncIterable<Uint8Array> {
+    for (let offset = 0; offset < size; offset += CHUNK_BYTES) {
+      yield await this.fileSystem.call("read", this.addressOf(name), offset, Math.min(CHUNK_BYTES, size - offset));
+    }
+  }
+
+  async readLink(name: string): Promise<string> {
+    return outputText(
+      Buffer.from(await this.fileSystem.call("readLink", this.addressOf(name)), "latin1"),
+      "symlink target",
+    );
+  }
+
+  close(): void {}
+
+  private addressOf(name: string): NodeAddress {
+    return name === "." ? this.address : { ...this.address, names: [...this.address.names, toRawName(name)] };
+  }
+}

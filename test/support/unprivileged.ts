@@ -1,0 +1,21 @@
+import { mkdtempSync } from "node:fs";
+import { execaSync } from "execa";
+import { afterAll } from "vitest";
+import { type HearthOptions, REPOSITORY, removeFolder } from "./hearth.js";
+
+export const UNPRIVILEGED_UID = 5;
+
+/** Runs a shell command as root in a mount namespace of the server's own, and then the server. */
+export function afterMounting(script: string): string[] {
+  return ["unshare", "--mount", "sh", "-ec", `${script}; exec "$@"`, "sh"];
+}
+
+/** Options for a server that runs as an ordinary user, wherever the repository is and whoever owns /dev/fuse. */
+export function asUnprivilegedUser(): HearthOptions {
+  const home = mkdtempSync("/tmp/hearth-test-");
+  execaSync("chown", [String(UNPRIVILEGED_UID), home]);
+  afterAll(() => removeFolder(home));
+  const mounts = `mount --bind '${REPOSITORY}' /mnt; mount -t tmpfs none /srv; mknod -m 666 /srv/fuse c 10 229; mount --bind /srv/fuse /dev/fuse; cd /`;
+  const becomeUser = ["setpriv", `--reuid=${UNPRIVILEGED_UID}`, "--regid=60", "--clear-groups"];
+  return { home, main: "/mnt/dist/cli/main.js", prefix: [...afterMounting(mounts), ...becomeUser] };
+}
