@@ -47,3 +47,10 @@ export function succeededWithoutOutputs(response: ExecuteResponse, command: Comm
   ];
   return lists.every((list) => !list?.length);
 }
+
+/** Checks a result that a client uploads. It gets empty metadata if it has none, without which Buck2 fails on a hit. */
+export function acceptResult(result: ActionResult, fn: DigestFunction): ActionResult {
+  referencesOf(result, fn);
+  result.executionMetadata ??= {};
+  return result;
+}

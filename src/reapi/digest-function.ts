@@ -1,6 +1,9 @@
 import { createHash } from "node:crypto";
+import { createRequire } from "node:module";
 import { invalidArgument, quote } from "./errors.js";
 import { re } from "./messages.js";
+
+const require = createRequire(import.meta.url);
 
 export interface Hasher {
   update(bytes: Uint8Array): unknown;
@@ -13,6 +16,8 @@ export interface DigestFunction {
   /** In hexadecimal digits. */
   readonly hashLength: number;
   readonly emptyHash: string;
+  /** The length of a hash does not imply it, so requests and resource names must name it. */
+  readonly mustBeNamed?: boolean;
   createHasher(): Hasher;
 }
 
@@ -23,12 +28,25 @@ function fromOpenSsl(name: string, wireValue: re.DigestFunction.Value): DigestFu
 
 export const SHA256: DigestFunction = fromOpenSsl("sha256", re.DigestFunction.Value.SHA256);
 
+type Blake = { Blake3Hasher: new () => Hasher };
+
+const BLAKE3: DigestFunction = {
+  name: "blake3",
+  wireValue: re.DigestFunction.Value.BLAKE3,
+  hashLength: 64,
+  emptyHash: "af1349b9f5f9a1a6a0404dea36dcc9499bcb25c9adc112b7cc9a93cae41f3262",
+  mustBeNamed: true,
+  // Loaded on first use, so that a system for which it has no binary can still run everything else.
+  createHasher: () => new (require("@napi-rs/blake-hash") as Blake).Blake3Hasher(),
+};
+
 export const DIGEST_FUNCTIONS: readonly DigestFunction[] = [
   SHA256,
   fromOpenSsl("sha1", re.DigestFunction.Value.SHA1),
   fromOpenSsl("md5", re.DigestFunction.Value.MD5),
   fromOpenSsl("sha384", re.DigestFunction.Value.SHA384),
   fromOpenSsl("sha512", re.DigestFunction.Value.SHA512),
+  BLAKE3,
 ];
 
 const SUPPORTED = DIGEST_FUNCTIONS.map((fn) => fn.name).join(", ");

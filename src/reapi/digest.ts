@@ -60,14 +60,19 @@ export function formatDigest(digest: Digest): string {
   return `${digest.hash}/${digest.size}`;
 }
 
-/** Unique among all digest functions, and safe in a file name. It is part of the disk format. */
-export function digestKey(digest: Digest): string {
-  return `${digest.fn.name}-${digest.hash}-${digest.size}`;
+/** Where a store keeps a blob. It has no size because Bazel's HTTP protocol sends none. It is a stored format. */
+export function blobKey({ fn, hash }: Pick<Digest, "fn" | "hash">): string {
+  return `${fn.name}-${hash}`;
 }
 
-/** The reverse of `digestKey`. Gives nothing for a key of something else. */
-export function digestOfKey(key: string): Digest | undefined {
-  const [name, hash = "", size] = key.split("-");
-  const fn = DIGEST_FUNCTIONS.find((known) => known.name === name);
-  return fn && { fn, hash, size: Number(size) };
+/** The reverse of `blobKey`. Gives nothing for a key of something else. */
+export function digestOfBlobKey(key: string, size: number): Digest | undefined {
+  const [name, hash = ""] = key.split("-");
+  const fn = DIGEST_FUNCTIONS.find((known) => known.name === name && known.hashLength === hash.length);
+  return fn && { fn, hash, size };
+}
+
+/** Equal exactly for equal digests. It starts with the `blobKey`. */
+export function digestKey(digest: Digest): string {
+  return `${digest.fn.name}-${digest.hash}-${digest.size}`;
 }

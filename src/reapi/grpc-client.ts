@@ -15,21 +15,43 @@ export interface CallOptions {
   readonly headers?: Readonly<Record<string, string | Buffer>>;
 }
 
+export interface ClientSecurity {
+  /** Sent with every call. */
+  readonly headers?: Readonly<Record<string, string>>;
+  /** PEM, for grpcs:// addresses. */
+  readonly ca?: Buffer | undefined;
+  readonly cert?: Buffer | undefined;
+  readonly key?: Buffer | undefined;
+}
+
 /** Calls any Method, with promises, async iterables and HearthErrors. */
 export class GrpcClient {
   private readonly client: Client;
 
-  constructor(readonly url: string) {
+  constructor(
+    readonly url: string,
+    private readonly security: ClientSecurity = {},
+  ) {
+    const { ca, key, cert } = security;
     const [, scheme = "grpc", address] = /^(?:(\w+):\/\/)?([^/\s]+:\d+)\/?$/.exec(url) ?? [];
     if (!address || !["grpc", "grpcs"].includes(scheme)) {
       throw invalidArgument(`${quote(url)} is not a server address such as grpc://127.0.0.1:8980`);
     }
-    this.client = new Client(address, scheme === "grpcs" ? credentials.createSsl() : credentials.createInsecure(), {
-      "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
-      // A proxy from the environment would take loopback traffic off the machine.
-      "grpc.enable_http_proxy": 0,
-      "grpc.use_local_subchannel_pool": 1,
-    });
+    this.client = new Client(
+      address,
+      scheme === "grpcs" ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
+      {
+        "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
+        // A proxy from the environment would take loopback traffic off the machine.
+        "grpc.enable_http_proxy": 0,
+        "grpc.use_local_subchannel_pool": 1,
+        "grpc-node.flow_control_window": 2 * MiB,
+        "grpc.initial_reconnect_backoff_ms": 200,
+        "grpc.max_reconnect_backoff_ms": 2000,
+        // Ends the streams to a server that has vanished. Other servers refuse more frequent pings.
+        "grpc.keepalive_time_ms": 300_000,
+      },
+    );
   }
 
   unary<Fields, Response>(
@@ -38,11 +60,16 @@ export class GrpcClient {
     options: CallOptions = {},
   ): Promise<Response> {
     return new Promise((resolve, reject) => {
-      const call = this.client.makeUnaryRequest(...wire(method), request, ...settings(options), (error, response) => {
-        forget();
-        if (response && !error) resolve(response);
-        else reject(this.translate(error, options));
-      });
+      const call = this.client.makeUnaryRequest(
+        ...wire(method),
+        request,
+        ...this.settings(options),
+        (error, response) => {
+          forget();
+          if (response && !error) resolve(response);
+          else reject(this.translate(error, options));
+        },
+      );
       const forget = cancelOn(options, call);
     });
   }
@@ -52,7 +79,7 @@ export class GrpcClient {
     request: NoInfer<Fields>,
     options: CallOptions = {},
   ): AsyncIterable<Response> {
-    const call = this.client.makeServerStreamRequest(...wire(method), request, ...settings(options));
+    const call = this.client.makeServerStreamRequest(...wire(method), request, ...this.settings(options));
     const forget = cancelOn(options, call);
     try {
       yield* call;
@@ -72,7 +99,7 @@ export class GrpcClient {
   ): Promise<Response> {
     const reply = new Deferred<Response>();
     const answered = new AbortController();
-    const call = this.client.makeClientStreamRequest(...wire(method), ...settings(options), (error, response) => {
+    const call = this.client.makeClientStreamRequest(...wire(method), ...this.settings(options), (error, response) => {
       answered.abort();
       if (response && !error) reply.resolve(response);
       else reply.reject(this.translate(error, options));
@@ -95,6 +122,12 @@ export class GrpcClient {
     this.client.close();
   }
 
+  private settings({ headers, timeoutMs }: CallOptions): [Metadata, { deadline?: number }] {
+    const metadata = new Metadata();
+    for (const [name, value] of Object.entries({ ...this.security.headers, ...headers })) metadata.set(name, value);
+    return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
+  }
+
   private translate(error: unknown, options: CallOptions): unknown {
     if (options.signal?.aborted) return options.signal.reason;
     if (!isServiceError(error)) return error;
@@ -112,12 +145,6 @@ function wire<Fields, Response>(
     (request) => encode(method.request, request),
     (bytes) => decode(method.response, bytes, "the reply"),
   ];
-}
-
-function settings({ headers = {}, timeoutMs }: CallOptions): [Metadata, { deadline?: number }] {
-  const metadata = new Metadata();
-  for (const [name, value] of Object.entries(headers)) metadata.set(name, value);
-  return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
 }
 
 function cancelOn({ signal }: CallOptions, call: Call): () => void {

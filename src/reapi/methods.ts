@@ -33,6 +33,8 @@ export const Methods = {
   batchUpdateBlobs: method(`${CAS}/BatchUpdateBlobs`, re.BatchUpdateBlobsRequest, re.BatchUpdateBlobsResponse),
   batchReadBlobs: method(`${CAS}/BatchReadBlobs`, re.BatchReadBlobsRequest, re.BatchReadBlobsResponse),
   getTree: method(`${CAS}/GetTree`, re.GetTreeRequest, re.GetTreeResponse),
+  splitBlob: method(`${CAS}/SplitBlob`, re.SplitBlobRequest, re.SplitBlobResponse),
+  spliceBlob: method(`${CAS}/SpliceBlob`, re.SpliceBlobRequest, re.SpliceBlobResponse),
 
   read: method(`${BYTE_STREAM}/Read`, bytestream.ReadRequest, bytestream.ReadResponse),
   write: method(`${BYTE_STREAM}/Write`, bytestream.WriteRequest, bytestream.WriteResponse),
@@ -55,6 +57,9 @@ export const Methods = {
     longrunning.ListOperationsResponse,
   ),
   cancelOperation: method(`${OPERATIONS}/CancelOperation`, longrunning.CancelOperationRequest, wellKnown.Empty),
+
+  getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),
+  verifyCache: method("hearth.v1.Cache/Verify", wellKnown.Empty, hearthV1.VerifyProgress),
 
   listPools: method(`${WORKERS}/ListPools`, hearthV1.ListPoolsRequest, hearthV1.ListPoolsResponse),
   readLogs: method(`${WORKERS}/ReadLogs`, hearthV1.PoolRequest, hearthV1.ReadLogsResponse),

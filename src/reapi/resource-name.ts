@@ -1,10 +1,12 @@
-import { type Digest, parseRequestDigest } from "./digest.js";
+import { type Compressor, parseCompressor } from "./compressor.js";
+import { type Digest, formatDigest, parseRequestDigest } from "./digest.js";
 import { invalidArgument, quote } from "./errors.js";
 import { re } from "./messages.js";
 
 export interface BlobResource {
   readonly instanceName: string;
   readonly digest: Digest;
+  readonly compressor: Compressor;
 }
 
 const MAX_INSTANCE_NAME_LENGTH = 1024;
@@ -40,9 +42,9 @@ export function parseInstanceName(name: string): string {
 
 export function parseReadName(name: string): BlobResource {
   const { instanceName, rest } = splitInstanceName(name, READ_FORM);
-  const { digest, trailing } = parseBlobPart(rest, name, READ_FORM);
+  const { trailing, ...blob } = parseBlobPart(rest, name, READ_FORM);
   if (trailing.length > 0) throw malformed(name, READ_FORM);
-  return { instanceName, digest };
+  return { instanceName, ...blob };
 }
 
 /** Segments after the size are the client's own metadata, and are ignored. */
@@ -50,7 +52,13 @@ export function parseUploadName(name: string): BlobResource {
   const { instanceName, rest } = splitInstanceName(name, UPLOAD_FORM);
   const [keyword, uuid, ...blobPart] = rest;
   if (keyword !== "uploads" || !uuid) throw malformed(name, UPLOAD_FORM);
-  return { instanceName, digest: parseBlobPart(blobPart, name, UPLOAD_FORM).digest };
+  const { digest, compressor } = parseBlobPart(blobPart, name, UPLOAD_FORM);
+  return { instanceName, digest, compressor };
+}
+
+/** Names a blob within an instance. */
+export function blobResource(digest: Digest): string {
+  return `blobs/${digest.fn.mustBeNamed ? `${digest.fn.name}/` : ""}${formatDigest(digest)}`;
 }
 
 function splitInstanceName(name: string, form: string): { instanceName: string; rest: string[] } {
@@ -61,18 +69,21 @@ function splitInstanceName(name: string, form: string): { instanceName: string; 
   return { instanceName: parseInstanceName(segments.slice(0, keywordAt).join("/")), rest: segments.slice(keywordAt) };
 }
 
-function parseBlobPart(segments: string[], name: string, form: string): { digest: Digest; trailing: string[] } {
+function parseBlobPart(
+  segments: string[],
+  name: string,
+  form: string,
+): Omit<BlobResource, "instanceName"> & { trailing: string[] } {
   const [keyword, ...rest] = segments;
-  if (keyword === "compressed-blobs") {
-    throw invalidArgument(`compressor ${quote(rest[0] ?? "")} is not supported. Turn compression off in the client.`);
-  }
-  if (keyword !== "blobs") throw malformed(name, form);
+  if (keyword !== "blobs" && keyword !== "compressed-blobs") throw malformed(name, form);
+  const compressor = keyword === "blobs" ? "identity" : parseCompressor(rest.shift() ?? "");
   const named = NAMED_FUNCTIONS.get(rest[0] ?? "");
   const [hash = "", size = "", ...trailing] = named === undefined ? rest : rest.slice(1);
   if (!/^\d+$/.test(size)) throw malformed(name, form);
   const declared = named ?? re.DigestFunction.Value.UNKNOWN;
   return {
     digest: parseRequestDigest({ hash, sizeBytes: Number(size) }, declared, `resource ${quote(name)}`),
+    compressor,
     trailing,
   };
 }

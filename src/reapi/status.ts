@@ -1,6 +1,6 @@
-import { formatDigest } from "./digest.js";
 import { HearthError } from "./errors.js";
 import { pack, rpc } from "./messages.js";
+import { blobResource } from "./resource-name.js";
 
 /** About 2 MB of violations, which keeps a reply under the 4 MiB that clients accept. */
 const MAX_VIOLATIONS = 20_000;
@@ -9,7 +9,7 @@ export function statusOf(cause: unknown): rpc.Status.$Properties {
   const error = HearthError.from(cause);
   const violations = error.missing
     .slice(0, MAX_VIOLATIONS)
-    .map((digest) => ({ type: "MISSING", subject: `blobs/${formatDigest(digest)}` }));
+    .map((digest) => ({ type: "MISSING", subject: blobResource(digest) }));
   return {
     code: error.code,
     message: error.message.toWellFormed(),

@@ -1,7 +1,8 @@
-import { type Digest, digestOf, formatDigest, sameDigest } from "../reapi/digest.js";
+import { type Digest, digestOf, formatDigest } from "../reapi/digest.js";
 import type { DigestFunction } from "../reapi/digest-function.js";
 import { Code, hasCode, invalidArgument, missingInputs } from "../reapi/errors.js";
-import { formatBytes, KiB, MiB } from "../reapi/units.js";
+import { formatBytes, MiB } from "../reapi/units.js";
+import { CHUNK_BYTES } from "./file-chunks.js";
 
 export type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
@@ -15,6 +16,8 @@ export interface ByteRange {
 export interface BlobStore {
   /** Also renews the blobs that it finds. */
   findMissing(digests: readonly Digest[]): Promise<Digest[]>;
+  /** Looks a blob up by its hash alone, and renews it. */
+  find(fn: DigestFunction, hash: string): Promise<Digest | undefined>;
   /** Fails with NOT_FOUND. A stream that ends without an error was the right bytes. */
   read(digest: Digest, range?: ByteRange): AsyncIterable<Uint8Array>;
   /** Fails with INVALID_ARGUMENT, and stores nothing, unless the chunks match the digest. */
@@ -23,13 +26,16 @@ export interface BlobStore {
 
 /** The bound on a blob that has to be in memory whole: an Action, Command, Directory, Tree or flag file. */
 export const MAX_MESSAGE_BYTES: number = 64 * MiB;
-/** One chunk: holding this much costs no more than streaming it. */
-const MAX_READ_ONCE_BYTES = 512 * KiB;
 
 export async function concatChunks(chunks: Chunks): Promise<Buffer> {
   const parts: Uint8Array[] = [];
   for await (const chunk of chunks) parts.push(chunk);
   return Buffer.concat(parts);
+}
+
+/** Reads to the end, for the checks that reading makes. */
+export async function drain(chunks: Chunks): Promise<void> {
+  for await (const _ of chunks);
 }
 
 export function readWhole(blobs: BlobStore, digest: Digest): Promise<Buffer> {
@@ -57,19 +63,13 @@ export async function storeBytes(blobs: BlobStore, fn: DigestFunction, bytes: Ui
   return digest;
 }
 
-/** Wrong data is refused even if the right blob is there, so that a client learns of its fault. */
-export async function storeUnlessPresent(blobs: BlobStore, digest: Digest, bytes: Uint8Array): Promise<void> {
-  const isRedundant = (await hasBlob(blobs, digest)) && sameDigest(digestOf(digest.fn, bytes), digest);
-  if (!isRedundant) await blobs.write(digest, [bytes]);
-}
-
 /** Stores what can be read twice, such as a file: once for its digest and, if that is new, once more. */
 export async function storeRereadable(
   blobs: BlobStore,
   fn: DigestFunction,
   source: { readonly size: number; read(): Chunks },
 ): Promise<Digest> {
-  if (source.size <= MAX_READ_ONCE_BYTES) return storeBytes(blobs, fn, await concatChunks(source.read()));
+  if (source.size <= CHUNK_BYTES) return storeBytes(blobs, fn, await concatChunks(source.read()));
   const hasher = fn.createHasher();
   for await (const chunk of source.read()) hasher.update(chunk);
   const digest = { fn, hash: hasher.digest("hex"), size: source.size };

@@ -15,6 +15,11 @@ export class DirectoryCache implements DirectorySource {
 
   constructor(private readonly blobs: BlobStore) {}
 
+  /** Only what is in memory. */
+  peek(digest: Digest): InputDirectory | undefined {
+    return this.cache.peek(digestKey(digest));
+  }
+
   async load(digest: Digest): Promise<InputDirectory> {
     const key = digestKey(digest);
     let directory = this.cache.get(key);

@@ -2,7 +2,8 @@ import { close, closeSync, constants, openSync, read, readSync, write, writeSync
 import { promisify } from "node:util";
 import { KiB } from "../reapi/units.js";
 
-const CHUNK_BYTES = 512 * KiB;
+/** The most of a blob that one step of a stream holds. */
+export const CHUNK_BYTES: number = 512 * KiB;
 /** Up to here the call itself takes less time than handing it to another thread. */
 const MAX_SYNCHRONOUS_BYTES = 64 * KiB;
 

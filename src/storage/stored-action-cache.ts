@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { Code, hasCode } from "../reapi/errors.js";
 import type { ActionId } from "../reapi/job.js";
 import { type ActionResult, decode, encode, re } from "../reapi/messages.js";
-import type { ActionCache } from "./action-cache.js";
+import { type ActionCache, UNKNOWN_SIZE } from "./action-cache.js";
 import { concatChunks } from "./blob-store.js";
 import type { ByteStore } from "./byte-store.js";
 
@@ -23,14 +23,16 @@ export class StoredActionCache implements ActionCache {
       value = await concatChunks(this.store.read(key));
     } catch (error) {
       if (hasCode(error, Code.NOT_FOUND)) return undefined;
-      throw error;
+      if (!hasCode(error, Code.DATA_LOSS)) throw error;
+      value = Buffer.alloc(0);
     }
-    const body = value.subarray(CHECKSUM_BYTES);
-    if (!checksumOf(key, body).equals(value.subarray(0, CHECKSUM_BYTES))) {
+    if (!isIntactResult(key, value)) {
       await this.store.remove(key);
       return undefined;
     }
-    if (body.readDoubleLE() !== action.actionDigest.size) return undefined;
+    const body = value.subarray(CHECKSUM_BYTES);
+    const sizes = [body.readDoubleLE(), action.actionDigest.size];
+    if (sizes[0] !== sizes[1] && !sizes.includes(UNKNOWN_SIZE)) return undefined;
     return decode(re.ActionResult, body.subarray(ACTION_SIZE_BYTES), "a stored result");
   }
 
@@ -44,6 +46,14 @@ export class StoredActionCache implements ActionCache {
   remove(action: ActionId): Promise<void> {
     return this.store.remove(keyOf(action));
   }
+}
+
+export function isActionKey(key: string): boolean {
+  return key.startsWith("ac-");
+}
+
+export function isIntactResult(key: string, value: Buffer): boolean {
+  return checksumOf(key, value.subarray(CHECKSUM_BYTES)).equals(value.subarray(0, CHECKSUM_BYTES));
 }
 
 function keyOf({ instanceName, actionDigest }: ActionId): string {

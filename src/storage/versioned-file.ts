@@ -13,19 +13,27 @@ const headerSchema = z.looseObject({ format: z.string(), version: z.number() });
 
 /** Gives nothing if the file is absent or is not of this format. Refuses a newer version. */
 export async function readVersioned(file: VersionedFile): Promise<object | undefined> {
+  try {
+    return checkVersion(await readFile(file.path, "utf8"), file);
+  } catch (error) {
+    if (errnoOf(error) === "ENOENT") return undefined;
+    throw error;
+  }
+}
+
+export function checkVersion(text: string, file: VersionedFile): object | undefined {
   let contents: unknown;
   try {
-    contents = JSON.parse(await readFile(file.path, "utf8"));
-  } catch (error) {
-    if (error instanceof SyntaxError || errnoOf(error) === "ENOENT") return undefined;
-    throw error;
+    contents = JSON.parse(text);
+  } catch {
+    return undefined;
   }
   const header = headerSchema.safeParse(contents).data;
   if (header?.format !== file.format) return undefined;
   if (header.version > file.version) {
     throw failedPrecondition(
       `${file.path} has format version ${header.version}, but this Hearth reads up to version ${file.version}. ` +
-        "Upgrade Hearth, or choose another --data-dir.",
+        "Upgrade Hearth, or give this one a place of its own.",
     );
   }
   return header;

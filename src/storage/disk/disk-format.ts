@@ -7,11 +7,16 @@ import { readVersioned, writeVersioned } from "../versioned-file.js";
 export interface DiskLayout {
   readonly index: string;
   readonly files: string;
+  readonly ballast: string;
 }
 
 /** Makes a store's folders, or checks that this Hearth can read the ones that are there. */
 export async function prepareDiskFormat(directory: string): Promise<DiskLayout> {
-  const layout = { index: join(directory, "index"), files: join(directory, "files") };
+  const layout = {
+    index: join(directory, "index"),
+    files: join(directory, "files"),
+    ballast: join(directory, "ballast"),
+  };
   const marker = { path: join(directory, "format.json"), format: "hearth-disk-store", version: 1 };
   if (!(await readVersioned(marker))) {
     if (existsSync(layout.index) || existsSync(layout.files)) {

@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { constants } from "node:os";
 import { join } from "node:path";
 import { type Database, open, type RootDatabase } from "lmdb";
-import { Code, HearthError, messageOf } from "../../reapi/errors.js";
+import { messageOf } from "../../reapi/errors.js";
 import { decodeEntry, type Entry, encodeEntry, fileBytesOf, INLINE, indexBytesOf } from "./entry.js";
 
 /** Kept in step with the entries, so that opening a store reads one record. */
@@ -17,6 +17,18 @@ export interface Totals {
 export interface KeyedEntry {
   readonly key: string;
   readonly entry: Entry;
+}
+
+export interface EvictionGoal {
+  /** Of files. */
+  readonly bytes: number;
+  readonly entries: number;
+  /** An entry last used before this stamp goes in any case. */
+  readonly staleBefore: number;
+  /** An entry last used after this stamp stays in any case. */
+  readonly stopAt: number;
+  /** A later use than the index knows of. */
+  lastUseOf(key: string): number | undefined;
 }
 
 const EMPTY: Totals = { entries: 0, fileBytes: 0, indexBytes: 0, lastStamp: 0, closedCleanly: true };
@@ -86,19 +98,20 @@ export class DiskIndex {
     });
   }
 
-  /** Removes least recently used entries until their files add up to `fileBytes`. It may stop sooner. */
-  evict(fileBytes: number, unsavedUseOf: (key: string) => number | undefined): Promise<KeyedEntry[]> {
+  /** Removes least recently used entries until the goal is met, or until it has taken a bounded number of steps. */
+  evict(goal: EvictionGoal): Promise<{ evicted: KeyedEntry[]; hasMore: boolean }> {
     return this.transact(() => {
       const evicted: KeyedEntry[] = [];
       let freed = 0;
-      for (let step = 0; step < MAX_STEPS_PER_EVICTION && freed < fileBytes; step++) {
-        const [oldest] = this.queue.getRange({ limit: 1 });
-        if (!oldest) break;
+      for (let step = 0; step < MAX_STEPS_PER_EVICTION; step++) {
+        const [oldest] = this.queue.getRange({ limit: 1, end: goal.stopAt });
+        const isMet = freed >= goal.bytes && evicted.length >= goal.entries;
+        if (!oldest || (isMet && oldest.key >= goal.staleBefore)) return { evicted, hasMore: false };
         const key = oldest.value;
         const entry = this.get(key);
         this.queue.removeSync(oldest.key);
         if (!entry) continue;
-        const usedAt = Math.max(entry.usedAt, unsavedUseOf(key) ?? 0);
+        const usedAt = Math.max(entry.usedAt, goal.lastUseOf(key) ?? 0);
         if (usedAt > entry.queuedAt) {
           this.entries.putSync(key, encodeEntry({ ...entry, usedAt, queuedAt: usedAt }));
           this.queue.putSync(usedAt, key);
@@ -108,8 +121,13 @@ export class DiskIndex {
           freed += fileBytesOf(entry);
         }
       }
-      return evicted;
+      return { evicted, hasMore: true };
     });
+  }
+
+  /** The keys after this one, in their order. */
+  keysAfter(key: string, limit: number): string[] {
+    return [...this.entries.getKeys({ start: key, exclusiveStart: true, limit })];
   }
 
   setClosedCleanly(closedCleanly: boolean): Promise<void> {
@@ -152,11 +170,14 @@ export class DiskIndex {
   }
 }
 
+/** LMDB reports a short write, which is how a disk fills, as EIO. */
+const DISK_FULL_ERRORS: readonly number[] = [constants.errno.ENOSPC, constants.errno.EDQUOT, constants.errno.EIO];
+
 /** lmdb hides the cause of a failed commit in a second promise. */
-async function explainCommitFailure(error: unknown): Promise<HearthError> {
+async function explainCommitFailure(error: unknown): Promise<Error> {
   const pending = error instanceof Error && "commitError" in error ? error.commitError : undefined;
   const cause: unknown = pending instanceof Promise ? await pending.catch((reason: unknown) => reason) : error;
-  const diskIsFull = cause instanceof Error && "code" in cause && cause.code === constants.errno.ENOSPC;
-  const code = diskIsFull ? Code.RESOURCE_EXHAUSTED : Code.INTERNAL;
-  return new HearthError(code, `the cache index could not be written: ${messageOf(cause)}`, { cause });
+  const isFull = cause instanceof Error && "code" in cause && DISK_FULL_ERRORS.includes(Number(cause.code));
+  const message = `the cache index could not be written: ${messageOf(cause)}`;
+  return Object.assign(new Error(message, { cause }), { code: isFull ? "ENOSPC" : undefined });
 }

@@ -1,10 +1,19 @@
-import { Code, errnoOf, HearthError, invalidArgument } from "../../reapi/errors.js";
+import { rm } from "node:fs/promises";
+import { Code, errnoOf, HearthError } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
 import { Pacer } from "../../reapi/pacer.js";
-import { formatBytes, KiB } from "../../reapi/units.js";
+import { KiB } from "../../reapi/units.js";
 import { type Chunks, concatChunks } from "../blob-store.js";
-import type { ByteStore } from "../byte-store.js";
+import {
+  type ByteStore,
+  checkFits,
+  type Inventory,
+  notStored,
+  type Occupancy,
+  type StoredValue,
+} from "../byte-store.js";
 import { writeChunk } from "../file-chunks.js";
+import { ageCheckIntervalMs, type NeededKeys, type Retention } from "../retention.js";
 import { type DiskLayout, prepareDiskFormat } from "./disk-format.js";
 import { DiskIndex } from "./disk-index.js";
 import { DiskSpace, largestValueBytes } from "./disk-space.js";
@@ -14,15 +23,18 @@ import { type FilePlace, ValueFiles } from "./value-files.js";
 
 /** Up to here a value costs less in the index than as a file. Most Actions and Directories are smaller. */
 const MAX_INLINE_BYTES = 16 * KiB;
+const DISK_CHECK_INTERVAL_MS = 5000;
+const KEYS_PER_SCAN = 500;
 
 export interface DiskStoreOptions {
   readonly directory: string;
-  readonly maxBytes: number;
+  readonly retention: Retention;
+  readonly needed: NeededKeys;
   readonly log: Log;
 }
 
 /** A ByteStore in a folder. It survives restarts, and evicts what was least recently used. */
-export class DiskStore implements ByteStore {
+export class DiskStore implements ByteStore, Inventory {
   readonly maxValueBytes: number;
   private readonly index: DiskIndex;
   private readonly files: ValueFiles;
@@ -31,65 +43,91 @@ export class DiskStore implements ByteStore {
   private readonly closing = new AbortController();
   private swept: Promise<boolean> = Promise.resolve(true);
   private filesBeingWritten = 0;
+  private readonly upkeepTimer: NodeJS.Timeout;
 
   /** The caller makes sure that no other process has the folder open. */
   static async open(options: DiskStoreOptions): Promise<DiskStore> {
     const store = new DiskStore(await prepareDiskFormat(options.directory), options);
     if (!store.index.totals().closedCleanly) store.swept = store.sweep(options.log);
+    // On a full disk the ballast is what makes room for this write.
+    await rm(store.layout.ballast, { force: true });
     await store.index.setClosedCleanly(false);
-    await store.space.claim(0);
+    await store.space.settle();
+    await store.space.upkeep();
+    await store.space.layBallast();
     return store;
   }
 
-  private constructor(layout: DiskLayout, { maxBytes: capacity, log }: DiskStoreOptions) {
-    this.maxValueBytes = largestValueBytes(capacity);
+  private constructor(
+    private readonly layout: DiskLayout,
+    private readonly options: DiskStoreOptions,
+  ) {
+    const { retention, needed, log } = options;
+    this.maxValueBytes = largestValueBytes(retention.maxBytes);
     this.index = new DiskIndex(layout.index);
-    this.files = new ValueFiles(layout.files, capacity);
-    this.recency = new Recency(this.index, capacity, log);
-    this.space = new DiskSpace({ capacity, index: this.index, files: this.files, recency: this.recency });
+    this.files = new ValueFiles(layout.files, retention.maxBytes);
+    this.recency = new Recency(this.index, retention, log);
+    const { index, files, recency } = this;
+    this.space = new DiskSpace({ retention, needed, log, index, files, recency, ballast: layout.ballast });
+    const upkeep = (): void =>
+      void this.space.upkeep().catch((error: unknown) => log.warn({ err: error }, "cannot evict"));
+    this.upkeepTimer = setInterval(upkeep, Math.min(ageCheckIntervalMs(retention), DISK_CHECK_INTERVAL_MS)).unref();
   }
 
-  async has(keys: readonly string[]): Promise<boolean[]> {
+  async sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
     const pacer = new Pacer();
-    const found: boolean[] = [];
+    const sizes: (number | undefined)[] = [];
     for (const key of keys) {
-      found.push(this.use(key) !== undefined);
-      if (found.length % 256 === 0) await pacer.pace();
+      sizes.push(this.use(key)?.size);
+      if (sizes.length % 256 === 0) await pacer.pace();
     }
     await this.recency.saveIfFull();
-    return found;
+    return sizes;
   }
 
-  async *read(key: string): AsyncIterable<Uint8Array> {
-    for (let entry = this.use(key); entry; entry = this.use(key)) {
-      if (entry.shard === INLINE) {
-        yield this.index.getInline(key) ?? new Uint8Array();
-        return;
-      }
-      try {
-        yield* this.files.read(key, entry);
-        return;
-      } catch (error) {
-        if (errnoOf(error) !== "ENOENT") throw error;
-        // Either a newer write has replaced the file, or someone has deleted it.
-        if (this.index.get(key)?.createdAt === entry.createdAt) await this.remove(key);
-      }
-    }
-    throw new HearthError(Code.NOT_FOUND, `${key} is not in the cache`);
+  async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
+    const entry = this.use(key);
+    if (!entry || (size ?? entry.size) !== entry.size) throw notStored(key);
+    yield* this.readEntry(key, entry);
   }
 
   async write(key: string, size: number, chunks: Chunks): Promise<void> {
-    if (size > this.maxValueBytes) {
-      throw invalidArgument(
-        `a blob of ${formatBytes(size)} is larger than the ${formatBytes(this.maxValueBytes)} that this cache ` +
-          "can hold in one piece. Raise --max-cache-size.",
-      );
-    }
+    checkFits(size, this.maxValueBytes);
     const inline = size <= MAX_INLINE_BYTES && this.space.claimInline(indexBytesOf({ size, shard: INLINE }));
-    const replaced = await (inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks));
+    const replaced = await (inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks)).catch(
+      async (cause: unknown) => {
+        if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") throw cause;
+        await this.space.relieveFullDisk().catch(() => {});
+        throw new HearthError(
+          Code.RESOURCE_EXHAUSTED,
+          `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
+        );
+      },
+    );
     this.recency.noteWrite(roundToBlocks(size));
     if (replaced) await this.space.discard(key, replaced);
     await this.space.settle();
+  }
+
+  async occupancy(): Promise<Occupancy> {
+    return {
+      entries: this.index.totals().entries,
+      bytes: Math.round(this.space.usedBytes),
+      maxBytes: this.options.retention.maxBytes,
+    };
+  }
+
+  async *scan(): AsyncIterable<StoredValue> {
+    for (
+      let keys = this.index.keysAfter("", KEYS_PER_SCAN);
+      keys.length > 0;
+      keys = this.index.keysAfter(keys.at(-1) ?? "", KEYS_PER_SCAN)
+    ) {
+      for (const key of keys) {
+        const entry = this.index.get(key);
+        if (entry) yield { key, size: entry.size, read: () => this.readEntry(key, entry) };
+      }
+    }
   }
 
   async remove(key: string): Promise<void> {
@@ -99,6 +137,8 @@ export class DiskStore implements ByteStore {
 
   async close(): Promise<void> {
     this.closing.abort();
+    clearInterval(this.upkeepTimer);
+    await this.space.idle();
     await this.recency.save();
     await this.index.setClosedCleanly((await this.swept) && this.filesBeingWritten === 0);
     await this.index.close();
@@ -108,6 +148,19 @@ export class DiskStore implements ByteStore {
     const entry = this.index.get(key);
     if (entry) this.recency.noteUse(key, entry);
     return entry;
+  }
+
+  /** A file that is not there has been evicted or replaced since the look-up, or else deleted from outside. */
+  private async *readEntry(key: string, entry: Entry): AsyncIterable<Uint8Array> {
+    try {
+      yield* entry.shard === INLINE ? [this.index.getInline(key) ?? new Uint8Array()] : this.files.read(key, entry);
+    } catch (error) {
+      if (errnoOf(error) !== "ENOENT") throw error;
+      const current = this.index.get(key);
+      if (!current) throw notStored(key);
+      if (current.createdAt === entry.createdAt) throw new HearthError(Code.DATA_LOSS, "its file is gone");
+      yield* this.readEntry(key, current);
+    }
   }
 
   private async writeInline(key: string, chunks: Chunks): Promise<Entry | undefined> {

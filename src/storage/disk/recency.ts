@@ -1,9 +1,9 @@
 import { setImmediate } from "node:timers/promises";
 import type { Log } from "../../reapi/log.js";
+import { ageCheckIntervalMs, type Retention } from "../retention.js";
 import type { DiskIndex } from "./disk-index.js";
 import type { Entry } from "./entry.js";
 
-const EPOCH_MS = 60_000;
 const EPOCHS_PER_CAPACITY = 64;
 const SAVE_DELAY_MS = 1000;
 const USES_PER_TRANSACTION = 1000;
@@ -22,7 +22,7 @@ export class Recency {
 
   constructor(
     private readonly index: DiskIndex,
-    private readonly capacity: number,
+    private readonly retention: Retention,
     private readonly log: Log,
   ) {
     this.lastStamp = index.totals().lastStamp;
@@ -35,11 +35,18 @@ export class Recency {
   }
 
   noteWrite(bytes: number): void {
-    this.bytesInEpoch += bytes;
+    // Under a limit on the count, each entry takes its share of the capacity however small it is.
+    this.bytesInEpoch += Math.max(
+      bytes,
+      this.retention.maxBytes / (this.retention.maxCount ?? Number.POSITIVE_INFINITY),
+    );
   }
 
   noteUse(key: string, entry: Entry): void {
-    if (this.bytesInEpoch > this.capacity / EPOCHS_PER_CAPACITY || Date.now() - this.epochStart / 1000 > EPOCH_MS) {
+    if (
+      this.bytesInEpoch > this.retention.maxBytes / EPOCHS_PER_CAPACITY ||
+      Date.now() - this.epochStart / 1000 > ageCheckIntervalMs(this.retention)
+    ) {
       this.epochStart = this.nextStamp();
       this.bytesInEpoch = 0;
     }

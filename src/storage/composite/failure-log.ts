@@ -1,0 +1,17 @@
+import { Code, hasCode, messageOf } from "../../reapi/errors.js";
+import type { Log } from "../../reapi/log.js";
+import type { Store } from "../store.js";
+
+const QUIET_MS = 60_000;
+
+/** Gives a function that logs a store's failures which another store made up for: one a minute for each. */
+export function failureLog(log: Log): (store: Store, error: unknown) => void {
+  const loggedAt = new Map<Store, number>();
+  return (store, error) => {
+    // A blob that is too large for a small tier, or does not match its digest, is no fault of the store.
+    if (hasCode(error, Code.INVALID_ARGUMENT) || performance.now() - (loggedAt.get(store) ?? -QUIET_MS) < QUIET_MS)
+      return;
+    loggedAt.set(store, performance.now());
+    log.warn({ store: store.name, error: messageOf(error) }, "a store failed, so another is used");
+  };
+}

@@ -1,0 +1,52 @@
+import { orNothingAfter } from "../../reapi/abort.js";
+import { Deferred } from "../../reapi/deferred.js";
+import { digestKey } from "../../reapi/digest.js";
+import type { Log } from "../../reapi/log.js";
+import type { BlobStore } from "../blob-store.js";
+import type { Store } from "../store.js";
+import { failureLog } from "./failure-log.js";
+import { readFromReplicas, writeToReplicas } from "./replicas.js";
+
+/** The first reader sets the pace of a download, and may be a client that has stalled. */
+const WAIT_FOR_FIRST_READER_MS = 10_000;
+
+/**
+ * Keeps copies of the slow store's blobs in the fast one. The slow one alone says what exists, and holds the
+ * action results: a copy of one could outlive its withdrawal by another server.
+ */
+export function tieredStore(name: string, { fast, slow }: { fast: Store; slow: Store }, log: Log): Store {
+  const onFailure = failureLog(log);
+  const downloads = new Map<string, Promise<void>>();
+  const blobs: BlobStore = {
+    findMissing: (digests) => slow.blobs.findMissing(digests),
+    find: async (fn, hash) => (await slow.blobs.find(fn, hash)) ?? fast.blobs.find(fn, hash),
+
+    async *read(digest, range): AsyncIterable<Uint8Array> {
+      const key = digestKey(digest);
+      const earlier = downloads.get(key);
+      if (earlier) await orNothingAfter(earlier, WAIT_FOR_FIRST_READER_MS);
+      const own = new Deferred<void>();
+      if (!earlier) downloads.set(key, own.promise);
+      const finish = (): void => {
+        if (downloads.get(key) === own.promise) downloads.delete(key);
+        own.resolve();
+      };
+      try {
+        const missing = await fast.blobs.findMissing([digest]).catch(() => [digest]);
+        if (missing.length === 0) finish();
+        yield* readFromReplicas([fast, slow], { digest, range, onFailure });
+      } finally {
+        finish();
+      }
+    },
+
+    async write(digest, chunks): Promise<void> {
+      const [toFast, toSlow] = await writeToReplicas([fast, slow], { digest, chunks }, ([, slowFailed]) =>
+        Boolean(slowFailed),
+      );
+      if (toSlow?.status === "rejected") throw toSlow.reason;
+      if (toFast?.status === "rejected") onFailure(fast, toFast.reason);
+    },
+  };
+  return { name, blobs, actions: slow.actions, maxBlobBytes: slow.maxBlobBytes, isLocal: slow.isLocal };
+}

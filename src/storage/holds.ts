@@ -1,0 +1,33 @@
+import { blobKey, type Digest } from "../reapi/digest.js";
+import type { InputDirectory, InputEntry } from "../reapi/directory.js";
+import { Pacer } from "../reapi/pacer.js";
+
+/** What queued and running actions, and live workers, need of the cache. */
+export class Holds {
+  private readonly held = new Set<readonly InputEntry[]>();
+
+  /** Costs nothing until an eviction asks. Gives the function that lets go. */
+  hold(entries: readonly InputEntry[]): () => void {
+    const own = [...entries];
+    this.held.add(own);
+    return () => void this.held.delete(own);
+  }
+
+  /** `load` must not write to a store, since the store that asks is waiting for the answer. */
+  async neededKeys(load: (digest: Digest) => Promise<InputDirectory | undefined>): Promise<Set<string>> {
+    const [keys, walked, pacer] = [new Set<string>(), new Set<string>(), new Pacer()];
+    const pending: Iterable<InputEntry>[] = [...this.held];
+    for (let entries = pending.pop(); entries; entries = pending.pop()) {
+      for (const entry of entries) {
+        if (entry.kind === "symlink") continue;
+        const key = blobKey(entry.digest);
+        keys.add(key);
+        if (entry.kind === "file" || walked.has(key)) continue;
+        walked.add(key);
+        pending.push((await load(entry.digest))?.values() ?? []);
+      }
+      await pacer.pace();
+    }
+    return keys;
+  }
+}

@@ -1,0 +1,68 @@
+import { digestOfBlobKey } from "../reapi/digest.js";
+import { Code, HearthError, hasCode } from "../reapi/errors.js";
+import type { hearthV1 } from "../reapi/messages.js";
+import { Pacer } from "../reapi/pacer.js";
+import { concatChunks, drain } from "./blob-store.js";
+import type { ByteStore, Inventory, StoredValue } from "./byte-store.js";
+import { isActionKey, isIntactResult } from "./stored-action-cache.js";
+import { verifiedDownload } from "./verification.js";
+
+const PROGRESS_INTERVAL_MS = 500;
+
+/** A store that holds data itself. */
+export interface Leaf {
+  readonly name: string;
+  readonly type: string;
+  readonly store: ByteStore & Inventory;
+}
+
+export type StoreStats = hearthV1.StoreStats.$Properties;
+export type VerifyProgress = hearthV1.VerifyProgress.$Properties;
+
+export function statsOf(leaves: readonly Leaf[]): Promise<StoreStats[]> {
+  return Promise.all(leaves.map(async ({ name, type, store }) => ({ name, type, ...(await store.occupancy()) })));
+}
+
+/** Reads every entry, and drops the corrupt ones. It leaves the order of eviction as it is. */
+export async function* verifyStores(leaves: readonly Leaf[]): AsyncIterable<VerifyProgress> {
+  const pacer = new Pacer();
+  for (const { name, store } of leaves) {
+    const progress = {
+      store: name,
+      totalEntries: (await store.occupancy()).entries,
+      entries: 0,
+      bytes: 0,
+      corruptEntries: 0,
+    };
+    let reportedAt = performance.now();
+    for await (const value of store.scan()) {
+      const isCorrupt = !(await isIntact(value));
+      if (isCorrupt) await store.remove(value.key);
+      progress.entries++;
+      progress.bytes += value.size;
+      progress.corruptEntries += Number(isCorrupt);
+      if (isCorrupt || performance.now() - reportedAt > PROGRESS_INTERVAL_MS) {
+        yield { ...progress, droppedKey: isCorrupt ? value.key : "" };
+        reportedAt = performance.now();
+      }
+      await pacer.pace();
+    }
+    yield { ...progress, done: true };
+  }
+}
+
+async function isIntact({ key, size, read }: StoredValue): Promise<boolean> {
+  const digest = digestOfBlobKey(key, size);
+  try {
+    if (isActionKey(key)) return isIntactResult(key, await concatChunks(read()));
+    const corrupt = (found: string): Error => new HearthError(Code.DATA_LOSS, found);
+    // Whatever else is in a bucket is not Hearth's to judge.
+    if (digest) await drain(verifiedDownload(digest, read(), { range: undefined, corrupt }));
+    return true;
+  } catch (error) {
+    if (hasCode(error, Code.DATA_LOSS)) return false;
+    // It has been evicted meanwhile.
+    if (hasCode(error, Code.NOT_FOUND)) return true;
+    throw error;
+  }
+}

@@ -1,0 +1,27 @@
+import type { Log } from "../reapi/log.js";
+import type { ActionCache } from "./action-cache.js";
+import type { BlobStore } from "./blob-store.js";
+import type { ByteStore } from "./byte-store.js";
+import { StoredActionCache } from "./stored-action-cache.js";
+import { VerifiedBlobStore } from "./verified-blob-store.js";
+
+/** What a name in the config's `stores` stands for. */
+export interface Store {
+  readonly name: string;
+  readonly blobs: BlobStore;
+  /** Hits are not checked for completeness here, since a result's blobs may be in other stores. */
+  readonly actions: ActionCache;
+  readonly maxBlobBytes: number;
+  /** Reading a blob twice costs no network traffic. */
+  readonly isLocal: boolean;
+}
+
+export function storeOn(bytes: ByteStore, { name, isLocal, log }: { name: string; isLocal: boolean; log: Log }): Store {
+  return {
+    name,
+    isLocal,
+    blobs: new VerifiedBlobStore(bytes, log),
+    actions: new StoredActionCache(bytes),
+    maxBlobBytes: bytes.maxValueBytes,
+  };
+}
