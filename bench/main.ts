@@ -1,12 +1,21 @@
 import { availableParallelism } from "node:os";
 import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
+import { largeCache } from "./large-cache.js";
 import { multiplex } from "./multiplex.js";
 import { prewarm } from "./prewarm.js";
 import { typescript } from "./typescript.js";
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
-  Object.entries({ java, multiplex, prewarm, typescript, isolation, "sparse-reads": sparseReads }),
+  Object.entries({
+    java,
+    multiplex,
+    prewarm,
+    typescript,
+    isolation,
+    "sparse-reads": sparseReads,
+    "large-cache": largeCache,
+  }),
 );
 
 const asked = process.argv.length > 2 ? process.argv.slice(2) : ["java"];

@@ -1,29 +1,39 @@
 import { hostname } from "node:os";
 import type { Config } from "../config/schema.js";
+import { LOCAL_STORE } from "../config/store-schema.js";
 import { type Address, formatAddress } from "../reapi/address.js";
 import { formatBytes } from "../reapi/units.js";
 
 export interface Started {
-  readonly grpc: Address;
+  /** The main one first. */
+  readonly endpoints: readonly { readonly address: Address; readonly services: Config["services"] }[];
   readonly http: Address;
   readonly unsandboxedBecause: string | undefined;
 }
 
 /** What `hearth serve` prints once it is ready. */
 export function banner(started: Started, config: Config): string {
-  const grpc = `grpc://${reachable(started.grpc)}`;
-  const bazelrc =
-    config.slots === 0
-      ? [`build --remote_cache=${grpc}`]
-      : [
-          `build --remote_executor=${grpc}`,
-          "build --experimental_remote_mark_tool_inputs",
-          // More jobs than slots, so that the next action is uploaded and waiting when a slot comes free.
-          `build --jobs=${Math.max(4 * config.slots, 16)}`,
-        ];
+  const urls = started.endpoints.map(({ address, services }) => ({ url: `grpc://${reachable(address)}`, services }));
+  const urlOf = (service: Config["services"][number]): string | undefined =>
+    urls.find(({ services }) => services.includes(service))?.url;
+  const [cache, executor] = [urlOf("cache"), config.slots > 0 ? urlOf("execution") : undefined];
+  const execution = [
+    `build --remote_executor=${executor}`,
+    "build --experimental_remote_mark_tool_inputs",
+    // More jobs than slots, so that the next action is uploaded and waiting when a slot comes free.
+    `build --jobs=${Math.max(4 * config.slots, 16)}`,
+  ];
+  const bazelrc = [
+    ...(cache && cache !== executor ? [`build --remote_cache=${cache}`] : []),
+    ...(executor ? execution : []),
+  ];
+  const store =
+    config.store === LOCAL_STORE
+      ? `a cache of up to ${formatBytes(config.maxCacheSize)}`
+      : `the store "${config.store}"`;
   return [
-    `Hearth is ready on ${grpc} and http://${reachable(started.http)}`,
-    `${config.slots} slots; a cache of up to ${formatBytes(config.maxCacheSize)} in ${config.dataDir}`,
+    `Hearth is ready on ${urls[0]?.url} and http://${reachable(started.http)}`,
+    `${config.slots} slots; ${store}; data in ${config.dataDir}`,
     ...(started.unsandboxedBecause ? [`Actions run without a sandbox: ${started.unsandboxedBecause}.`] : []),
     "",
     "Add to your .bazelrc:",

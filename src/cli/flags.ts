@@ -25,7 +25,15 @@ export const EXECUTOR_FLAGS: Flags = {
 };
 
 export const CLIENT_FLAGS = {
-  server: { type: "string", requiresArg: true, default: "grpc://127.0.0.1:8980", describe: "The server to ask" },
+  server: {
+    type: "string",
+    requiresArg: true,
+    describe: "The server to ask",
+    defaultDescription: "$HEARTH_SERVER, or grpc://127.0.0.1:8980",
+  },
+  "tls-ca": { type: "string", requiresArg: true, describe: "The authority of a grpcs:// server, as PEM" },
+  "tls-cert": { type: "string", requiresArg: true, describe: "A client certificate, as PEM" },
+  "tls-key": { type: "string", requiresArg: true, describe: "Its key, as PEM" },
   json: { type: "boolean", default: false, describe: "Print JSON" },
 } as const satisfies Flags;
 

@@ -3,6 +3,8 @@ import { createRequire } from "node:module";
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
 import { HearthError, invalidArgument } from "../reapi/errors.js";
+import { cacheCommand } from "./commands/cache.js";
+import { configCommand } from "./commands/config.js";
 import { serveCommand } from "./commands/serve.js";
 import { workersCommand } from "./commands/workers.js";
 
@@ -15,6 +17,8 @@ try {
     .parserConfiguration({ "duplicate-arguments-array": false })
     .command(serveCommand)
     .command(workersCommand)
+    .command(cacheCommand)
+    .command(configCommand)
     .demandCommand(1, "name a command")
     .recommendCommands()
     .strict()

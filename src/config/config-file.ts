@@ -7,15 +7,21 @@ import { MiB } from "../reapi/units.js";
 
 const MAX_FILE_BYTES = MiB;
 
+export interface ConfigFile {
+  readonly values: Record<string, unknown>;
+  /** The line of the value at this path, or of the nearest that holds it. */
+  lineOf(path: readonly PropertyKey[]): number | undefined;
+}
+
 /** Reads YAML, or JSON5 if the name or the first character says so. */
-export async function readConfigFile(path: string): Promise<Record<string, unknown>> {
+export async function readConfigFile(path: string): Promise<ConfigFile> {
   try {
     if ((await stat(path)).size > MAX_FILE_BYTES) throw new Error("it is over 1 MiB, which no config is");
     const text = decodeText(await readFile(path)).replace(/\r\n?/g, "\n");
     const isJson = /\.json[5c]?$/i.test(path) || (!/\.ya?ml$/i.test(path) && /^\s*[{/]/.test(text));
     const parsed: unknown = (isJson && text.trim() ? JSON5.parse(text) : YAML.parse(text, { merge: true })) ?? {};
     if (!isRecord(parsed)) throw new Error("it must hold keys with values, such as `slots: 4`");
-    return parsed;
+    return { values: parsed, lineOf: (at) => lineOf(isJson ? withoutComments(text) : text, at) };
   } catch (error) {
     const cause = errnoOf(error) === "ENOENT" ? "there is no such file" : messageOf(error).trimEnd();
     throw invalidArgument(`cannot read the config file ${path}: ${cause}`);
@@ -34,4 +40,26 @@ function decodeText(bytes: Buffer): string {
   if ((first === 0xfe && second === 0xff) || first === 0) return new TextDecoder("utf-16le").decode(bytes.swap16());
   if (!isUtf8(bytes)) throw new Error("it is neither UTF-8 nor UTF-16. Save it as UTF-8.");
   return new TextDecoder().decode(bytes);
+}
+
+/** What is left of JSON5 is near enough to YAML for finding lines. */
+function withoutComments(json5: string): string {
+  return json5.replace(
+    /"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|(\/\/.*|\/\*[\s\S]*?\*\/)/g,
+    (all, comment?: string) => comment?.replace(/[^\n]/g, " ") ?? all,
+  );
+}
+
+function lineOf(text: string, path: readonly PropertyKey[]): number | undefined {
+  let node: unknown = YAML.parseDocument(text).contents;
+  let offset: number | undefined;
+  for (const step of path) {
+    const pair = YAML.isMap(node)
+      ? node.items.find(({ key }) => YAML.isScalar(key) && String(key.value) === step)
+      : undefined;
+    node = YAML.isSeq(node) ? node.items[Number(step)] : pair?.value;
+    const marker = pair?.key ?? node;
+    offset = (YAML.isNode(marker) ? marker.range?.[0] : undefined) ?? offset;
+  }
+  return offset === undefined ? undefined : text.slice(0, offset).split("\n").length;
 }

@@ -1,6 +1,7 @@
 import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
 import { quote } from "../reapi/errors.js";
+import { isRecord } from "./config-file.js";
 
 /** Gives zod the end of each sentence, while it still knows the schema that was not met. */
 export function wordIssue(issue: z.core.$ZodRawIssue): string | undefined {
@@ -8,10 +9,22 @@ export function wordIssue(issue: z.core.$ZodRawIssue): string | undefined {
     const known = issue.inst instanceof z.ZodObject ? Object.keys(issue.inst.shape) : [];
     return issue.keys.map((key) => `has the unknown key ${quote(key)}.${suggestion(key, known)}`).join(" It also ");
   }
-  if (issue.code === "invalid_value") return `must be one of ${issue.values.join(", ")}`;
+  if (issue.code === "invalid_value") return oneOf(issue.values, issue.input);
+  if (issue.code === "invalid_union" && issue.inst instanceof z.ZodDiscriminatedUnion) {
+    const { discriminator } = issue.inst.def;
+    return oneOf(
+      [...(issue.inst._zod.propValues[discriminator] ?? [])],
+      isRecord(issue.input) ? issue.input[discriminator] : "",
+    );
+  }
   if (issue.code === "invalid_type")
     return issue.input === undefined ? "is missing" : `must be ${KINDS[issue.expected] ?? `a ${issue.expected}`}`;
   return undefined;
+}
+
+function oneOf(values: readonly unknown[], given: unknown): string {
+  const hint = suggestion(String(given), values.map(String));
+  return `must be one of ${values.join(", ")}.${hint.startsWith(" Did") ? hint : ""}`;
 }
 
 const KINDS: Partial<Record<string, string>> = {

@@ -1,9 +1,15 @@
 import { dirname, resolve } from "node:path";
 import { z } from "zod";
 import { invalidArgument } from "../reapi/errors.js";
-import { readConfigFile } from "./config-file.js";
+import { type ConfigFile, readConfigFile } from "./config-file.js";
 import { wordIssue } from "./issue-wording.js";
 import { type Config, configSchema } from "./schema.js";
+import { faultsInReferences } from "./store-references.js";
+import { type ConfigPath, expandVariables } from "./variables.js";
+
+const NO_FILE: ConfigFile = { values: {}, lineOf: () => undefined };
+/** A wrong value under such a key is not repeated, since it may be most of a secret. */
+const SECRET_KEY = /key|secret|credentials|headers|redis/i;
 
 export interface ConfigSources {
   readonly file?: string | undefined;
@@ -11,21 +17,59 @@ export interface ConfigSources {
   readonly flags: Readonly<Record<string, unknown>>;
 }
 
+interface Problem {
+  readonly path: ConfigPath;
+  readonly message: string;
+  readonly input?: unknown;
+  /** The unknown keys of the object at the path. */
+  readonly keys?: readonly string[];
+}
+
 export async function loadConfig({ file, flags }: ConfigSources): Promise<Config> {
   const given = Object.fromEntries(Object.entries(flags).filter(([, value]) => value !== undefined));
-  const fromFile = file === undefined ? {} : await readConfigFile(file);
-  const parsed = configSchema.safeParse({ ...fromFile, ...given }, { error: wordIssue, reportInput: true });
-  if (!parsed.success) {
-    const describe = (issue: z.core.$ZodIssue): string => {
-      const key = String(issue.path[0]);
-      const flagName = `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
-      const place = key in given ? flagName : `${file}: ${z.core.toDotPath(issue.path) || "the file"}`;
-      const isScalar = issue.input !== undefined && typeof issue.input !== "object";
-      return `${place} ${isScalar ? `is ${JSON.stringify(issue.input)}, but ` : ""}${issue.message}`;
+  const source = file === undefined ? NO_FILE : await readConfigFile(file);
+  const refuse = (problems: readonly Problem[]): never => {
+    const placeOf = ({ path, keys = [] }: Problem): string => {
+      const key = String(path[0]);
+      if (key in given) return `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+      const line = source.lineOf([...path, ...keys.slice(0, 1)]);
+      return `${file}${line ? `:${line}` : ""}: ${z.core.toDotPath([...path]) || "the file"}`;
     };
-    throw invalidArgument(parsed.error.issues.map(describe).join("\n"));
-  }
+    throw invalidArgument(
+      problems.map((problem) => `${placeOf(problem)} ${wrongValue(problem)}${problem.message}`).join("\n"),
+    );
+  };
+
+  const unset: Problem[] = [];
+  const values = expandVariables(
+    { ...source.values, ...Object.fromEntries(Object.keys(given).map((key) => [key, null])) },
+    (path, name) => {
+      unset.push({
+        path,
+        message: `needs the variable ${name}, which is not set. Set it, or write \${${name}:-default}.`,
+      });
+    },
+  );
+  if (unset.length > 0) refuse(unset);
+  const parsed = configSchema.safeParse(Object.assign({}, values, given), { error: wordIssue, reportInput: true });
+  const config = parsed.data ?? refuse(parsed.error?.issues ?? []);
+  const faults = faultsInReferences(config.store, config.stores);
+  if (faults.length > 0) refuse(faults);
+
   // A path in the file means the same wherever Hearth is started.
-  const base = file !== undefined && !("dataDir" in given) ? dirname(file) : ".";
-  return { ...parsed.data, file, dataDir: resolve(base, parsed.data.dataDir) };
+  const pathFrom = (path: string): string => resolve(dirname(file ?? "."), path);
+  return {
+    ...config,
+    file,
+    pathFrom,
+    dataDir: "dataDir" in given ? resolve(config.dataDir) : pathFrom(config.dataDir),
+  };
+}
+
+function wrongValue({ input, path }: Problem): string {
+  const isShown =
+    input !== undefined &&
+    typeof input !== "object" &&
+    !SECRET_KEY.test(path.map(String).join(".").replace("maxPerKey", ""));
+  return isShown ? `is ${JSON.stringify(input)}, but ` : "";
 }

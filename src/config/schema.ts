@@ -4,6 +4,7 @@ import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { address, count, decimal, duration, flag, size } from "./quantities.js";
+import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";
 
 const MIN_CACHE_BYTES = MiB;
 const names = z.array(z.string());
@@ -78,9 +79,24 @@ const filePool = z.strictObject({
   filesPerAction: count(1, 10_000_000).default(500_000),
 });
 
+const services = z.array(z.enum(["cache", "execution"])).min(1, "must name cache, execution or both");
+
+const stores = z
+  .record(z.string().regex(/^[\w-]+$/), storeSchema)
+  .default({})
+  .transform(
+    (given): Record<string, StoreConfig> => ({ [LOCAL_STORE]: storeSchema.parse({ type: "disk" }), ...given }),
+  );
+
 export const configSchema = z.strictObject({
+  $schema: z.string().optional(),
   listen: address.prefault("127.0.0.1:8980"),
   http: address.prefault("127.0.0.1:8981"),
+  services: services.default(["cache", "execution"]).describe("What the `listen` address serves."),
+  endpoints: z
+    .array(z.strictObject({ listen: address, services }))
+    .default([])
+    .describe("Further gRPC addresses."),
   allowUnauthenticated: flag.default(false),
   dataDir: z.string().min(1, "must be a folder").default(defaultDataDir),
   slots: count(0, 4096).default(availableParallelism),
@@ -88,6 +104,9 @@ export const configSchema = z.strictObject({
   sandbox: z.enum(["auto", "namespaces", "none"]).default("auto"),
   buildDir: z.enum(["naive", "virtual"]).default("naive"),
   logLevel: z.enum(["debug", "info", "warn", "error"]).default("info"),
+  store: z.string().default(LOCAL_STORE).describe("The store that clients use."),
+  stores,
+  uploadExpiry: duration.prefault("10m").describe("How long an interrupted upload can be resumed."),
   execution: execution.prefault({}),
   platform: platform.prefault({}),
   limits: limits.prefault({}),
@@ -100,6 +119,8 @@ export const configSchema = z.strictObject({
 export type Config = z.output<typeof configSchema> & {
   /** The file that it came from. */
   readonly file: string | undefined;
+  /** Makes a path that the file gave absolute. */
+  pathFrom(path: string): string;
 };
 
 function defaultDataDir(): string {

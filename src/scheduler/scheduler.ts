@@ -7,6 +7,7 @@ import type { ExecuteResponse } from "../reapi/messages.js";
 import type { Platform } from "../reapi/platform.js";
 import { statusOf } from "../reapi/status.js";
 import type { ActionCache } from "../storage/action-cache.js";
+import type { Holds } from "../storage/holds.js";
 import { Admission, type AdmissionOptions } from "./admission.js";
 import { Dispatcher, type Task } from "./dispatcher.js";
 import { requirementsOf } from "./matching.js";
@@ -15,6 +16,7 @@ import { OperationTable } from "./operation-table.js";
 
 export interface SchedulerOptions extends AdmissionOptions {
   readonly actionCache: ActionCache;
+  readonly holds: Holds;
   readonly abandonAfterMs: number;
   readonly maxOperations: number;
   readonly ignoredProperties: readonly string[];
@@ -97,11 +99,13 @@ export class Scheduler {
   }
 
   private createExecution(job: Job, requirements: Platform, priority: number): Execution {
+    const release = this.options.holds.hold([{ kind: "directory", digest: job.inputRoot }]);
     const onStart = (): void => {
       execution.stage = Stage.EXECUTING;
       for (const operation of execution.operations) operation.advance(execution.stage);
     };
     const onEnd = (response: ExecuteResponse): void => {
+      release();
       const publication = this.publish(execution, response).finally(() => this.publications.delete(publication));
       this.publications.add(publication);
     };

@@ -1,7 +1,7 @@
 import { quote } from "../reapi/errors.js";
 import { hearthV1 } from "../reapi/messages.js";
 import { WorkerProperty } from "../reapi/platform.js";
-import type { ToolFiles } from "./tool-inputs.js";
+import { fingerprintsOf, type ToolEntries } from "./tool-inputs.js";
 import type { WorkerKey } from "./worker-key.js";
 
 export import ColdReason = hearthV1.WorkerUse.ColdReason;
@@ -15,7 +15,7 @@ export interface Coldness {
 export interface KnownKey {
   readonly key: WorkerKey;
   readonly label: string;
-  readonly toolFiles: ToolFiles;
+  readonly toolFiles: ToolEntries;
 }
 
 const MAX_NAMED = 3;
@@ -33,7 +33,9 @@ export function explainNewKey(fresh: KnownKey, known: readonly KnownKey[]): Cold
     .sort((left, right) => left.distance - right.distance);
   if (!nearest) return { reason: ColdReason.FIRST_USE, explanation: "first use of this tool" };
 
-  const files = differingNames(fresh.toolFiles, nearest.other.toolFiles).map((path) => quote(path));
+  const files = differingNames(fingerprintsOf(fresh.toolFiles), fingerprintsOf(nearest.other.toolFiles)).map((path) =>
+    quote(path),
+  );
   if (files.length > 0) {
     const others = nearest.parts.length > 0 ? `; so did ${listOf(nearest.parts)}` : "";
     return { reason: ColdReason.TOOL_CHANGED, explanation: `the tool changed: ${listOf(files)}${others}` };

@@ -1,24 +1,24 @@
 import { createHash } from "node:crypto";
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
-import type { DirectorySource } from "../reapi/directory.js";
+import type { DirectorySource, InputEntry } from "../reapi/directory.js";
 import type { Job } from "../reapi/job.js";
 import { Pacer } from "../reapi/pacer.js";
-import { type InputNode, resolveInput } from "../reapi/resolve-input.js";
+import { resolveInput } from "../reapi/resolve-input.js";
 import { childPath } from "../reapi/resolve-path.js";
 
 /** What separates a path from the rest of an argument, as in `--classpath=a.jar:b.jar` or `sh -c 'exec tool'`. */
 const PATH_SEPARATORS = /[\s=:,;@'"]+/;
 
-/** A fingerprint of each file, symlink or whole directory of a tool, by path from the input root. */
-export type ToolFiles = ReadonlyMap<string, string>;
+/** Each file, symlink or whole directory of a tool, by path from the input root. */
+export type ToolEntries = ReadonlyMap<string, InputEntry>;
 
 export interface Tool {
   /** Changes whenever the tool does. */
   readonly fingerprint: string;
   /** The client said which files are the tool's. */
   readonly marked: boolean;
-  files(): Promise<ToolFiles>;
+  entries(): Promise<ToolEntries>;
 }
 
 /** Finds out which inputs are the tool, and not what the tool works on. */
@@ -35,9 +35,9 @@ export class ToolInputs {
     const named = await this.resolveAll(job, paths);
     const root = job.inputRoot;
     return {
-      fingerprint: hashOf([marked, [...named]]),
+      fingerprint: hashOf([marked, [...fingerprintsOf(named)]]),
       marked: marked !== "",
-      files: async () => this.addMarked(new Map(named), root, ""),
+      entries: () => this.addMarked(new Map(named), root, ""),
     };
   }
 
@@ -58,23 +58,23 @@ export class ToolInputs {
     return fingerprint;
   }
 
-  private async addMarked(files: Map<string, string>, digest: Digest, path: string): Promise<ToolFiles> {
+  private async addMarked(files: Map<string, InputEntry>, digest: Digest, path: string): Promise<ToolEntries> {
     if (!(await this.markedFingerprint(digest))) return files;
     for (const [name, entry] of await this.directories.load(digest)) {
-      if (entry.kind === "file" && entry.isTool) files.set(childPath(path, name), fingerprintOf(entry));
+      if (entry.kind === "file" && entry.isTool) files.set(childPath(path, name), entry);
       if (entry.kind === "directory") await this.addMarked(files, entry.digest, childPath(path, name));
     }
     return files;
   }
 
-  private async resolveAll(job: Job, paths: readonly string[]): Promise<ToolFiles> {
-    const files = new Map<string, string>();
+  private async resolveAll(job: Job, paths: readonly string[]): Promise<ToolEntries> {
+    const files = new Map<string, InputEntry>();
     for (const path of new Set(paths)) {
       const found = await resolveInput(this.directories, job.inputRoot, childPath(job.command.workingDirectory, path));
       await this.pacer.pace();
       if (!found) continue;
-      for (const [link, target] of found.symlinks) files.set(link, `symlink ${target}`);
-      files.set(found.path, fingerprintOf(found.node));
+      for (const [link, target] of found.symlinks) files.set(link, { kind: "symlink", target });
+      files.set(found.path, found.node);
     }
     return files;
   }
@@ -92,8 +92,13 @@ function pathsNamedIn(job: Job, startup: readonly string[]): string[] {
   return [...named, ...[...executablePaths(job), ...named].map((path) => `${path}.runfiles`)];
 }
 
-function fingerprintOf(node: InputNode): string {
-  return `${node.kind === "file" ? node.mode : "directory"} ${digestKey(node.digest)}`;
+export function fingerprintsOf(entries: ToolEntries): Map<string, string> {
+  return new Map([...entries].map(([path, entry]) => [path, fingerprintOf(entry)]));
+}
+
+function fingerprintOf(entry: InputEntry): string {
+  if (entry.kind === "symlink") return `symlink ${entry.target}`;
+  return `${entry.kind === "file" ? entry.mode : "directory"} ${digestKey(entry.digest)}`;
 }
 
 export function hashOf(value: unknown): string {

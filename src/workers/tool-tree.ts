@@ -4,7 +4,7 @@ import type { re } from "../reapi/messages.js";
 import { childPath } from "../reapi/resolve-path.js";
 import { TreeBuilder } from "../reapi/tree-builder.js";
 import { type BlobStore, storeBytes } from "../storage/blob-store.js";
-import type { ToolFiles } from "./tool-inputs.js";
+import type { ToolEntries } from "./tool-inputs.js";
 
 export interface ToolTreeParts {
   readonly blobs: BlobStore;
@@ -12,7 +12,7 @@ export interface ToolTreeParts {
 }
 
 /** Stores a copy of an input root whose only files are the tool's. Directories and symlinks all stay. */
-export async function storeToolTree(root: Digest, tool: ToolFiles, parts: ToolTreeParts): Promise<Digest> {
+export async function storeToolTree(root: Digest, tool: ToolEntries, parts: ToolTreeParts): Promise<Digest> {
   const tree = new TreeBuilder(root.fn);
   const filter = async (digest: Digest, path: string): Promise<Digest> => {
     const files: re.FileNode.$Properties[] = [];

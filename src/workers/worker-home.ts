@@ -75,7 +75,7 @@ export class MultiplexHome implements WorkerHome {
   private async stageTool(inputRoot: Digest): Promise<void> {
     const { tool } = this.key;
     // An unmarked tool may load any input, so it gets all those of its first request.
-    const tree = tool.marked ? await storeToolTree(inputRoot, await tool.files(), this.parts) : inputRoot;
+    const tree = tool.marked ? await storeToolTree(inputRoot, await tool.entries(), this.parts) : inputRoot;
     // Other requests wait for this too, so the first one's cancellation must not end it.
     await this.root.stage(tree, new AbortController().signal);
   }
@@ -93,7 +93,7 @@ export class MultiplexHome implements WorkerHome {
 
 async function touchesTool(damaged: readonly string[], key: WorkerKey): Promise<boolean> {
   if (damaged.length === 0) return false;
-  const toolPaths = new Set((await key.tool.files()).keys());
+  const toolPaths = new Set((await key.tool.entries()).keys());
   const toolAndParents = new Set([key.workingDirectory, ...toolPaths].flatMap(selfAndParents));
   return damaged.some((path) => toolAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
 }

@@ -26,6 +26,7 @@ export interface WorkerBirth {
   readonly memoryBytes: number;
   /** Called when the process has ended, for whatever reason. */
   onEnd(): void;
+  releaseTool(): void;
 }
 
 /** One tool process with its directory. Both come into being on first use. */
@@ -101,6 +102,7 @@ export class Worker {
   /** Call once no request is under way. */
   async dispose(): Promise<void> {
     await this.kill("was stopped.");
+    this.birth.releaseTool();
     await (await this.home?.catch(() => undefined))?.home.dispose();
   }
 

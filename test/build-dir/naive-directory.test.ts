@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
 import { openNaiveDirectories } from "../../src/build-dir/naive/naive-directories.js";
 import { Trash } from "../../src/build-dir/naive/trash.js";
-import { digestKey, digestOf } from "../../src/reapi/digest.js";
+import { blobKey, digestOf } from "../../src/reapi/digest.js";
 import { SHA256 } from "../../src/reapi/digest-function.js";
 import { openStores, quietLog, temporaryFolder } from "../support/fixtures.js";
 import { arbitraryFiles, expectedListing, listTree } from "../support/trees.js";
@@ -74,7 +74,7 @@ it("names all the blobs that were evicted, and stages once they are back", async
   const [directory, files] = [await source.create(), { a: "lost one", "d/b": "lost two", c: "kept" }];
   const root = await upload(files);
   const lost = ["lost two", "lost one"].map((text) => digestOf(SHA256, Buffer.from(text)));
-  for (const digest of lost) await disk.remove(digestKey(digest));
+  for (const digest of lost) await disk.remove(blobKey(digest));
   await expect(directory.stage(root, signal)).rejects.toMatchObject({ missing: lost });
   await directory.stage(await upload(files), signal);
   expect(listTree(directory.path)).toEqual(expectedListing(files));

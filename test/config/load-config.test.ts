@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { expect, it } from "vitest";
+import { expect, it, vi } from "vitest";
 import { loadConfig } from "../../src/config/load-config.js";
 import { temporaryFolder } from "../support/fixtures.js";
 
@@ -13,7 +13,11 @@ const load = (content, name?) => loadConfig({ file: fileWith(content, name), fla
 const YAML = "# café\nslots: 3\nmaxCacheSize: 1.5 GiB\nworkers:\n  idleTimeout: 2m\n";
 
 it("has a default for everything", async () => {
-  expect({ ...(await load("")), file: undefined }).toEqual(await loadConfig({ flags: {} }));
+  expect(await load("workers:\n")).toEqual({
+    ...(await loadConfig({ flags: {} })),
+    file: expect.any(String),
+    pathFrom: expect.any(Function),
+  });
   expect(await load("")).toMatchObject({ listen: { host: "127.0.0.1", port: 8980 }, maxCacheSize: 20 * 2 ** 30 });
 });
 
@@ -46,10 +50,27 @@ it.each([
     "workers:\n  profiles:\n    - protocol: xml",
     /workers\.profiles\[0\]\.protocol is "xml", but must be one of proto, json/,
   ],
+  ["\n\nstores:\n  a:\n    type: dsk", /hearth\.yaml:5: stores\.a\.type must be one of memory.* Did you mean "disk"/],
+  ["store: locl", /store is "locl", but must name a store\. Did you mean "local"/],
+  ["stores:\n  a: {type: tiered, fast: local, slow: a}", /stores\.a\.slow .* back to itself: a > a/],
+  [`dataDir: \${HEARTH_TEST_UNSET}`, /dataDir needs the variable HEARTH_TEST_UNSET/],
+  ["stores:\n  a: {type: grpc, url: x, apiKey: 12345}", /stores\.a\.apiKey must be text$/],
   ["slots: [", /hearth\.yaml.*line 1/s],
   ["slots: 1\nslots: 2", /unique/],
   ["just text", /must hold keys with values/],
   [Buffer.from("# caf\xe9\nslots: 1", "latin1"), /Save it as UTF-8/],
 ])("refuses %j, naming the place", async (content, message) => {
   await expect(load(content)).rejects.toThrow(message);
+});
+
+it("names the line in JSON5 too", async () => {
+  await expect(
+    load("{\n  // a comment, with: things\n  workers: {\n    prewarn: true,\n  },\n}", "c.json5"),
+  ).rejects.toThrow(/c\.json5:4: workers/);
+});
+
+it("fills in variables as text, with defaults", async () => {
+  vi.stubEnv("HEARTH_TEST_SET", "/a: [b");
+  const config = await load(`dataDir: \${HEARTH_TEST_SET}/$\${kept}\nslots: \${HEARTH_TEST_UNSET:-7}`);
+  expect(config).toMatchObject({ dataDir: `/a: [b/\${kept}`, slots: 7 });
 });

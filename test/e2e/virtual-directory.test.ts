@@ -78,7 +78,8 @@ it("fails an action that lost a blob midway, even if it exits with 0, and replac
   );
   await expect.poll(() => gate.arrivals()).toHaveLength(1);
   const folder = join(hearth.dataDir, "cache/files");
-  for (const name of readdirSync(folder, { recursive: true })) if (/-10000\d\./.test(name)) rmSync(join(folder, name));
+  for (const name of readdirSync(folder, { recursive: true }))
+    if ([lost, unread].some((data) => name.includes(wireDigestOf(data).hash))) rmSync(join(folder, name));
   gate.open();
 
   const ran = await done;

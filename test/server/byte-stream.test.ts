@@ -1,4 +1,6 @@
 import { createHash, randomBytes } from "node:crypto";
+import { readdirSync } from "node:fs";
+import { join } from "node:path";
 import { expect, it } from "vitest";
 import { Deferred } from "../../src/reapi/deferred.js";
 import { Code } from "../../src/reapi/errors.js";
@@ -80,6 +82,37 @@ it("never shows an upload that is under way or was cancelled", async () => {
   checked.resolve();
   await expect(upload).rejects.toThrow();
   expect((await hearth.client.unary(Methods.queryWriteStatus, { resourceName })).complete).toBe(false);
+});
+
+it("resumes an upload that was cut or paused, also from a little before its end", async () => {
+  const { data, digest, resourceName } = newBlob(3_000_000);
+  const committed = async () => (await hearth.client.unary(Methods.queryWriteStatus, { resourceName })).committedSize;
+  const [connection, cut] = [new AbortController(), new Deferred<void>()];
+  async function* firstMegabyte() {
+    yield { resourceName, data: data.subarray(0, 1e6) };
+    await cut.promise;
+  }
+  write(firstMegabyte(), { signal: connection.signal }).catch(() => {});
+  await expect.poll(committed).toBe(1e6);
+  connection.abort();
+  cut.resolve();
+
+  expect(await write([{ resourceName, writeOffset: 1e6, data: data.subarray(1e6, 2e6) }])).toEqual({
+    committedSize: 2e6,
+  });
+  await expect(write([{ resourceName, writeOffset: 2e6 + 1, data }])).rejects.toThrow(/QueryWriteStatus/);
+  await write([{ resourceName, writeOffset: 1.5e6, data: data.subarray(1.5e6), finishWrite: true }]);
+  expect((await hearth.client.get(digest)).equals(data)).toBe(true);
+});
+
+it("forgets an abandoned upload, and frees its room", async () => {
+  const { client, dataDir } = await startHearth({ config: { uploadExpiry: "300ms" } });
+  const { data, resourceName } = newBlob();
+  await client.clientStream(Methods.write, [{ resourceName, data: data.subarray(1) }]);
+  await expect
+    .poll(() => readdirSync(join(dataDir, "cache/files"), { recursive: true }).join())
+    .not.toContain("sha256");
+  expect((await client.unary(Methods.queryWriteStatus, { resourceName })).committedSize).toBe(0);
 });
 
 it("reads from an offset and up to a limit", async () => {

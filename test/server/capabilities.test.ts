@@ -6,7 +6,7 @@ import { DIGEST_FUNCTIONS } from "../../src/reapi/digest-function.js";
 import { Code } from "../../src/reapi/errors.js";
 import { re } from "../../src/reapi/messages.js";
 import { Methods } from "../../src/reapi/methods.js";
-import { collect } from "../support/client.js";
+import { Client, collect } from "../support/client.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
 
 const hearth = sharedHearth();
@@ -31,7 +31,9 @@ it("offers the cache and execution from API 2.0 on, to any instance", async () =
 it.each(DIGEST_FUNCTIONS)("offers $name, and answers an action in it", async (fn) => {
   const offered = await hearth.client.unary(Methods.getCapabilities, {});
   expect(offered.executionCapabilities?.digestFunctions).toContain(fn.wireValue);
-  const ran = await hearth.client.sh("cp in out", { fn, files: { in: fn.name }, outputs: ["out"] });
+  const client = Object.assign(new Client(hearth.server.url), { fn });
+  onTestFinished(() => client.close());
+  const ran = await client.sh("cp in out", { files: { in: fn.name }, outputs: ["out"] });
   expect(ran.files).toEqual({ out: fn.name });
   expect(ran.result.outputFiles[0]?.digest?.hash).toHaveLength(fn.hashLength);
 });

@@ -31,11 +31,12 @@ it("stays within its size through any writes, and gives back only what was writt
         const [key, value] = [`key-${name}`, randomBytes(size)];
         await disk.write(key, size, [value]);
         written.set(key, value);
-        expect(await disk.has([key])).toEqual([true]);
+        expect(await disk.sizes([key])).toEqual([size]);
         expect(bytesOnDisk(directory)).toBeLessThanOrEqual(4 * MiB + 32_768);
       }
       for (const [key, value] of written) {
-        if ((await disk.has([key]))[0]) expect((await concatChunks(disk.read(key))).equals(value)).toBe(true);
+        if ((await disk.sizes([key]))[0] !== undefined)
+          expect((await concatChunks(disk.read(key))).equals(value)).toBe(true);
       }
       await close();
     }),

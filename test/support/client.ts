@@ -25,7 +25,6 @@ export interface ActionSpec {
   readonly timeoutMs?: number;
   readonly mnemonic?: string;
   readonly invocationId?: string;
-  readonly fn?: DigestFunction;
   /** Fields that replace those made from the above. */
   readonly command?: re.Command.$Properties;
   readonly action?: re.Action.$Properties;
@@ -51,8 +50,8 @@ export function wireDigestOf(content: string | Uint8Array, fn: DigestFunction = 
   return toWire(digestOf(fn, Buffer.from(content)));
 }
 
-export function blobName(digest: WireDigest): string {
-  return `blobs/${digest.hash}/${digest.sizeBytes ?? 0}`;
+export function blobName(digest: WireDigest, fn: DigestFunction = SHA256): string {
+  return `blobs/${fn.mustBeNamed ? `${fn.name}/` : ""}${digest.hash}/${digest.sizeBytes ?? 0}`;
 }
 
 export function responseOf(operation: longrunning.Operation.$Properties | undefined): re.ExecuteResponse {
@@ -72,8 +71,11 @@ export async function collect<Item>(items: AsyncIterable<Item>): Promise<Item[]>
 
 /** Does over gRPC what a build tool does. */
 export class Client extends GrpcClient {
-  async put(content: string | Uint8Array, fn: DigestFunction = SHA256): Promise<WireDigest> {
-    const digest = wireDigestOf(content, fn);
+  /** The digest function of everything that it sends. */
+  fn: DigestFunction = SHA256;
+
+  async put(content: string | Uint8Array): Promise<WireDigest> {
+    const digest = wireDigestOf(content, this.fn);
     await this.putAll(new Map([[digest.hash ?? "", Buffer.from(content)]]));
     return digest;
   }
@@ -82,13 +84,15 @@ export class Client extends GrpcClient {
     const blobDigests = [...blobs].map(([hash, data]) => ({ hash, sizeBytes: data.length }));
     let batch: re.BatchUpdateBlobsRequest.Request.$Properties[] = [];
     let batchBytes = 0;
+    const digestFunction = this.namedFunction;
     const flush = async (): Promise<void> => {
-      const { responses } = await this.unary(Methods.batchUpdateBlobs, { requests: batch });
+      const { responses } = await this.unary(Methods.batchUpdateBlobs, { requests: batch, digestFunction });
       const failure = responses.find(({ status }) => status?.code);
       if (failure) throw new Error(`upload failed: ${failure.status?.message}`);
       [batch, batchBytes] = [[], 0];
     };
-    for (const digest of (await this.unary(Methods.findMissingBlobs, { blobDigests })).missingBlobDigests) {
+    for (const digest of (await this.unary(Methods.findMissingBlobs, { blobDigests, digestFunction }))
+      .missingBlobDigests) {
       const data = blobs.get(digest.hash ?? "") ?? new Uint8Array();
       if (data.length > 100_000) {
         await this.write(digest, [data]);
@@ -102,7 +106,7 @@ export class Client extends GrpcClient {
   }
 
   async write(digest: WireDigest, parts: Iterable<Uint8Array>): Promise<number> {
-    const resourceName = `uploads/${randomUUID()}/${blobName(digest)}`;
+    const resourceName = `uploads/${randomUUID()}/${blobName(digest, this.fn)}`;
     function* requests(): Iterable<{
       resourceName: string;
       writeOffset: number;
@@ -123,7 +127,8 @@ export class Client extends GrpcClient {
   }
 
   async *stream(digest: WireDigest): AsyncIterable<Uint8Array> {
-    for await (const { data } of this.serverStream(Methods.read, { resourceName: blobName(digest) })) yield data;
+    for await (const { data } of this.serverStream(Methods.read, { resourceName: blobName(digest, this.fn) }))
+      yield data;
   }
 
   async get(digest: WireDigest | null | undefined): Promise<Buffer> {
@@ -143,7 +148,7 @@ export class Client extends GrpcClient {
 
   /** Uploads all that the action needs, and gives its digest. */
   async prepare(spec: ActionSpec): Promise<WireDigest> {
-    const fn = spec.fn ?? SHA256;
+    const { fn } = this;
     const pairs = (values: object = {}): { name: string; value: string }[] =>
       Object.entries(values).map(([name, value]) => ({ name, value }));
     const { root, blobs } = encodeFiles(spec.files ?? {}, fn);
@@ -177,7 +182,11 @@ export class Client extends GrpcClient {
   ): AsyncIterable<longrunning.Operation> {
     const metadata = encode(re.RequestMetadata, { actionMnemonic: spec.mnemonic, toolInvocationId: spec.invocationId });
     const headers = { [REQUEST_METADATA_HEADER]: metadata };
-    return this.serverStream(Methods.execute, { actionDigest, ...spec.request }, { headers, ...options });
+    return this.serverStream(
+      Methods.execute,
+      { actionDigest, digestFunction: this.namedFunction, ...spec.request },
+      { headers, ...options },
+    );
   }
 
   async run(spec: ActionSpec): Promise<Ran> {
@@ -200,6 +209,11 @@ export class Client extends GrpcClient {
     );
     done.catch(() => {});
     return { name: first.name, leave: () => connection.abort(), done };
+  }
+
+  /** As real clients do, it leaves out a function that the server can infer. */
+  private get namedFunction(): re.DigestFunction.Value {
+    return this.fn.mustBeNamed ? this.fn.wireValue : re.DigestFunction.Value.UNKNOWN;
   }
 
   private async fetch(actionDigest: WireDigest, response: re.ExecuteResponse): Promise<Ran> {

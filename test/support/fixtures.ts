@@ -44,9 +44,18 @@ export function temporaryFolder() {
   return folder;
 }
 
+export function retentionOf(limits) {
+  return { lowWatermark: 0.95, assumedAgeMs: 0, ...limits };
+}
+
 /** The real stores, in this process. */
 export async function openStores({ directory = temporaryFolder(), maxBytes = 1 << 30 } = {}) {
-  const disk = await DiskStore.open({ directory, maxBytes, log: quietLog });
+  const disk = await DiskStore.open({
+    directory,
+    retention: retentionOf({ maxBytes }),
+    needed: async () => new Set(),
+    log: quietLog,
+  });
   let closing: Promise<void> | undefined;
   const close = () => {
     closing ??= disk.close();

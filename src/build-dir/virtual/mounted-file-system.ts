@@ -5,7 +5,7 @@ import { promisify } from "node:util";
 import { Worker } from "node:worker_threads";
 import { LRUCache } from "lru-cache";
 import { Deferred } from "../../reapi/deferred.js";
-import { type Digest, digestOfKey } from "../../reapi/digest.js";
+import { type Digest, digestOfBlobKey } from "../../reapi/digest.js";
 import { Code, errnoOf, HearthError, messageOf, overLimit } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
 import { checked, native } from "../../sandbox/libc.js";
@@ -112,7 +112,7 @@ export class MountedFileSystem {
   private async fetch({ id, what, workspace, blob }: Extract<FromThread, { kind: "fetch" }>): Promise<void> {
     let fetched: Fetched;
     try {
-      const [source, digest] = [this.options.sourceOf(workspace), digestOfKey(blob.key) as Digest];
+      const [source, digest] = [this.options.sourceOf(workspace), digestOfBlobKey(blob.key, blob.size) as Digest];
       fetched =
         what === "listing"
           ? { listing: await fetchListing(source, digest) }

@@ -1,10 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { KiB } from "../../reapi/units.js";
+import { CHUNK_BYTES } from "../../storage/file-chunks.js";
 import { type Folder, type NodeInfo, outputText } from "../folder.js";
 import type { MountedFileSystem } from "./mounted-file-system.js";
 import { type NodeAddress, toRawName } from "./thread-messages.js";
-
-const CHUNK_BYTES = 512 * KiB;
 
 /** A folder of the virtual file system, read from its thread and not through the kernel. */
 export class VirtualFolder implements Folder {

@@ -1,11 +1,12 @@
 import type { Argv, CommandModule } from "yargs";
-import { GrpcClient } from "../../reapi/grpc-client.js";
+import type { GrpcClient } from "../../reapi/grpc-client.js";
 import { hearthV1 } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { formatBytes, formatDuration } from "../../reapi/units.js";
 import { shortKey } from "../../workers/worker-key.js";
+import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";
-import { formatTable, printable } from "../table.js";
+import { asJson, formatTable, printable } from "../output.js";
 
 const CALL = { timeoutMs: 30_000 };
 const KEY = { type: "string", demandOption: true, describe: "A pool's key, or its start" } as const;
@@ -20,26 +21,25 @@ export const workersCommand: CommandModule = {
         ["list", "$0"],
         "List the pools",
         (list) => list,
-        (argv) => ask(argv.server, (client) => listPools(client, argv.json)),
+        (argv) => ask(argv, (client) => listPools(client, argv.json)),
       )
       .command(
         "log <key>",
         "Show the end of what a pool's workers wrote to stderr",
         (log) => log.positional("key", KEY),
-        (argv) => ask(argv.server, (client) => showLogs(client, argv)),
+        (argv) => ask(argv, (client) => showLogs(client, argv)),
       )
       .command(
         "stop <key>",
         "Stop a pool's workers, and forget what was learnt about it",
         (stop) => stop.positional("key", KEY),
-        (argv) => ask(argv.server, (client) => stopPool(client, argv)),
+        (argv) => ask(argv, (client) => stopPool(client, argv)),
       ),
   handler: () => {},
 };
 
-async function ask(server: string, render: (client: GrpcClient) => Promise<string>): Promise<void> {
-  const client = new GrpcClient(server);
-  process.stdout.write(await render(client).finally(() => client.close()));
+async function ask(flags: ClientFlags, render: (client: GrpcClient) => Promise<string>): Promise<void> {
+  process.stdout.write(await withServer(flags, render));
 }
 
 async function listPools(client: GrpcClient, json: boolean): Promise<string> {
@@ -109,8 +109,4 @@ function summarize(fields: hearthV1.Pool.$Properties): PoolSummary {
     timeSavedMs,
     barredBecause,
   };
-}
-
-function asJson(value: unknown): string {
-  return `${JSON.stringify(value, undefined, 2)}\n`;
 }

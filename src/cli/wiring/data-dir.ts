@@ -4,8 +4,9 @@ import { join } from "node:path";
 import { failedPrecondition, HearthError, messageOf } from "../../reapi/errors.js";
 import { tryLock } from "../../sandbox/file-lock.js";
 import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
-import type { Context } from "../run-until-signalled.js";
+import type { Context } from "../context.js";
 
+export const DATA_DIR_MARKER = "hearth.json";
 const ENTRIES = { cache: "cache", workerKeys: "worker-keys.json", scratch: "scratch", trash: "trash" } as const;
 
 export type DataDir = Readonly<Record<keyof typeof ENTRIES | "root", string>>;
@@ -15,13 +16,7 @@ export async function claimDataDir({ config, onStop }: Context): Promise<DataDir
   try {
     await mkdir(config.dataDir, { recursive: true, mode: 0o700 });
     const root = await realpath(config.dataDir);
-    const lock = tryLock(join(root, "hearth.lock"));
-    if ("holder" in lock) {
-      throw failedPrecondition(
-        `the data directory ${root} is in use by another Hearth (process ${lock.holder}). Stop that, or choose another --data-dir.`,
-      );
-    }
-    onStop(lock.release);
+    onStop(lockFolder(root, "Stop that, ask it with --server, or choose another --data-dir"));
     await checkFormat(root);
     const at = (name: string): string => join(root, name);
     return {
@@ -39,11 +34,20 @@ export async function claimDataDir({ config, onStop }: Context): Promise<DataDir
   }
 }
 
+/** Gives the function that unlocks it. */
+export function lockFolder(folder: string, remedy: string): () => void {
+  const lock = tryLock(join(folder, "hearth.lock"));
+  if ("release" in lock) return lock.release;
+  throw failedPrecondition(
+    `the data directory ${folder} is in use by another Hearth (process ${lock.holder}). ${remedy}.`,
+  );
+}
+
 async function checkFormat(root: string): Promise<void> {
-  const marker = { path: join(root, "hearth.json"), format: "hearth-data-dir", version: 1 };
+  const marker = { path: join(root, DATA_DIR_MARKER), format: "hearth-data-dir", version: 1 };
   if (await readVersioned(marker)) return;
   // Hearth empties some of these at every start, which must never happen to someone's own files.
-  const foreign = [...Object.values(ENTRIES), "hearth.json"].find((name) => existsSync(join(root, name)));
+  const foreign = [...Object.values(ENTRIES), DATA_DIR_MARKER].find((name) => existsSync(join(root, name)));
   if (foreign) {
     throw failedPrecondition(
       `${root} holds a "${foreign}" that Hearth does not know as its own. Choose another --data-dir.`,

@@ -16,7 +16,7 @@ import { KeyMemory } from "../../workers/key-memory.js";
 import type { WorkerPlanner } from "../../workers/planner.js";
 import { WorkerPools } from "../../workers/pool/worker-pools.js";
 import { LocalWorkerAdmin, type WorkerAdmin } from "../../workers/worker-admin.js";
-import type { Context } from "../run-until-signalled.js";
+import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { prepareMachine } from "./machine.js";
 import type { Storage } from "./storage.js";
@@ -54,7 +54,7 @@ export async function startExecutor(context: Context, { dataDir, storage, planne
     idleTimeoutMs: settings.idleTimeout,
     memoryBytes: settings.memory,
   };
-  const pools = new WorkerPools(poolLimits, { ...machine, blobs, directories, log });
+  const pools = new WorkerPools(poolLimits, { ...machine, ...storage, log });
   onStop(() => pools.close());
   const patience = { cancelGraceMs: settings.cancelGrace, silenceTimeoutMs: settings.silenceTimeout };
   const workers = new WorkerRunner({ ...outputs, ...patience, pools, inputLists: new InputLists(directories) });

@@ -8,7 +8,7 @@ import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
 import { VirtualDirectories } from "../../build-dir/virtual/virtual-directories.js";
 import { orNothingAfter } from "../../reapi/abort.js";
 import type { Owner } from "../../sandbox/sandbox.js";
-import type { Context } from "../run-until-signalled.js";
+import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { type ChosenSandbox, chooseSandbox } from "./sandbox.js";
 import type { Storage } from "./storage.js";
@@ -59,7 +59,7 @@ function mountVirtual(
   const directories = new VirtualDirectories({
     mountPoint: parts.builds,
     spillFolder: parts.spill,
-    device: openPoolDevice(path, size),
+    device: openPoolDevice(config.pathFrom(path), size),
     quota: { maxFiles: filesPerAction, maxBytes: bytesPerAction },
     owner: parts.owner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 },
     source: parts.storage,

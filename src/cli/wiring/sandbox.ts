@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { secretPathsOf } from "../../config/secret-paths.js";
 import { failedPrecondition } from "../../reapi/errors.js";
 import { Bubblewrap } from "../../sandbox/bubblewrap.js";
 import { Cgroups } from "../../sandbox/cgroups/cgroups.js";
@@ -8,7 +9,7 @@ import { noSandbox } from "../../sandbox/no-sandbox.js";
 import { whyUnusable } from "../../sandbox/probe.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
 import { hashOf } from "../../workers/tool-inputs.js";
-import type { Context } from "../run-until-signalled.js";
+import type { Context } from "../context.js";
 
 export interface SandboxFolders {
   readonly dataDir: string;
@@ -49,6 +50,6 @@ function bubblewrapFor({ config }: Context, dataDir: string): Bubblewrap {
   const { readOnlyPaths } = config.isolation;
   const absent = readOnlyPaths.find((path) => !existsSync(path));
   if (absent) throw failedPrecondition(`isolation.readOnlyPaths names ${absent}, which does not exist`);
-  const secretPaths = [dataDir, config.file, config.filePool.path].filter((path) => path !== undefined);
+  const secretPaths = [dataDir, config.file, ...secretPathsOf(config)].filter((path) => path !== undefined);
   return new Bubblewrap({ readOnlyPaths, secretPaths });
 }

@@ -1,29 +1,56 @@
-import type { DirectorySource } from "../../reapi/directory.js";
+import type { Digest } from "../../reapi/digest.js";
+import { type DirectorySource, type InputDirectory, parseDirectory } from "../../reapi/directory.js";
 import type { ActionCache } from "../../storage/action-cache.js";
-import type { BlobStore } from "../../storage/blob-store.js";
+import { type BlobStore, readWhole } from "../../storage/blob-store.js";
 import { withCompletenessCheck } from "../../storage/complete-action-cache.js";
 import { DirectoryCache } from "../../storage/directory-cache.js";
-import { DiskStore } from "../../storage/disk/disk-store.js";
-import { StoredActionCache } from "../../storage/stored-action-cache.js";
-import { VerifiedBlobStore } from "../../storage/verified-blob-store.js";
-import type { Context } from "../run-until-signalled.js";
+import { Holds } from "../../storage/holds.js";
+import type { Leaf } from "../../storage/inspection.js";
+import type { Store } from "../../storage/store.js";
+import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
+import { StoreBuilder } from "./stores.js";
 
 export interface Storage {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
   readonly directories: DirectorySource;
+  readonly holds: Holds;
+  readonly leaves: readonly Leaf[];
   readonly maxBlobBytes: number;
 }
 
-export async function openStorage({ config, log, onStop }: Context, dataDir: DataDir): Promise<Storage> {
-  const disk = await DiskStore.open({ directory: dataDir.cache, maxBytes: config.maxCacheSize, log });
-  onStop(() => disk.close());
-  const blobs = new VerifiedBlobStore(disk, log);
+/** `around` can put the configured store into another, as an executor does with its own cache. */
+export async function openStorage(
+  context: Context,
+  dataDir: DataDir,
+  around = (store: Store): Store => store,
+): Promise<Storage> {
+  const holds = new Holds();
+  let directories: DirectoryCache | undefined;
+  const builder = new StoreBuilder(
+    context,
+    dataDir,
+    (own) => () => holds.neededKeys(async (digest) => directories?.peek(digest) ?? readDirectory(own(), digest)),
+  );
+  const { blobs, actions, maxBlobBytes } = around(await builder.open(context.config.store));
+  directories = new DirectoryCache(blobs);
   return {
     blobs,
-    actionCache: withCompletenessCheck(new StoredActionCache(disk), blobs),
-    directories: new DirectoryCache(blobs),
-    maxBlobBytes: disk.maxValueBytes,
+    actionCache: withCompletenessCheck(actions, blobs),
+    directories,
+    holds,
+    leaves: builder.leaves,
+    maxBlobBytes,
   };
+}
+
+async function readDirectory(blobs: BlobStore | undefined, digest: Digest): Promise<InputDirectory | undefined> {
+  return (
+    blobs &&
+    readWhole(blobs, digest).then(
+      (bytes) => parseDirectory(bytes, digest),
+      () => undefined,
+    )
+  );
 }

@@ -1,4 +1,4 @@
-import { referencesOf } from "../../reapi/action-result.js";
+import { acceptResult } from "../../reapi/action-result.js";
 import { formatDigest, parseRequestDigest } from "../../reapi/digest.js";
 import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
 import type { ActionId } from "../../reapi/job.js";
@@ -23,10 +23,7 @@ export function serveActionCache(router: Router, actionCache: ActionCache, blobs
     const action = actionIdOf(request);
     const result = request.actionResult;
     if (!result) throw invalidArgument("the request has no action result");
-    referencesOf(result, action.actionDigest.fn);
-    // Buck2 fails on a cache hit that has no metadata.
-    result.executionMetadata ??= {};
-    await actionCache.put(action, result);
+    await actionCache.put(action, acceptResult(result, action.actionDigest.fn));
     return result;
   });
 }

@@ -1,65 +1,84 @@
-import type { Digest } from "../../reapi/digest.js";
 import { Code, HearthError, invalidArgument, quote } from "../../reapi/errors.js";
 import type { bytestream } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { parseReadName, parseUploadName } from "../../reapi/resource-name.js";
 import { type BlobStore, hasBlob } from "../../storage/blob-store.js";
+import { compress, decompress } from "../../storage/compression/codecs.js";
+import type { Uploads } from "../../storage/uploads.js";
 import type { Router } from "./router.js";
 
-export function serveByteStream(router: Router, blobs: BlobStore): void {
+/** How often a long upload looks whether another client has finished the same blob. */
+const RIVAL_CHECK_MS = 250;
+
+const UPLOADED_BY_ANOTHER = new HearthError(Code.OK, "another client has uploaded the blob meanwhile");
+const PAUSED = new HearthError(Code.CANCELLED, "the client ended the call without finish_write");
+
+export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploads): void {
   router.serverStream(Methods.read, async function* ({ resourceName, readOffset, readLimit }) {
-    const { digest } = parseReadName(resourceName);
+    const { digest, compressor } = parseReadName(resourceName);
     if (readOffset < 0 || readOffset > digest.size) {
       throw new HearthError(Code.OUT_OF_RANGE, `read offset ${readOffset} is outside a blob of ${digest.size} bytes`);
     }
     if (readLimit < 0) throw invalidArgument(`read limit ${readLimit} is negative`);
+    if (readLimit > 0 && compressor !== "identity") throw invalidArgument("a compressed read cannot have a limit");
     const end = readLimit === 0 ? digest.size : Math.min(readOffset + readLimit, digest.size);
-    for await (const data of blobs.read(digest, { start: readOffset, end })) yield { data };
+    for await (const data of compress(compressor, blobs.read(digest, { start: readOffset, end }))) yield { data };
   });
 
   router.clientStream(Methods.write, async (stream) => {
-    const requests = stream[Symbol.asyncIterator]();
-    const first = await requests.next();
-    if (first.done) throw invalidArgument("the upload ended before its first message");
-    const { digest } = parseUploadName(first.value.resourceName);
+    const rest = stream[Symbol.asyncIterator]();
+    const { value: first, done } = await rest.next();
+    if (done) throw invalidArgument("the upload ended before its first message");
+    const { resourceName: name, writeOffset: offset } = first;
+    const { digest, compressor } = parseUploadName(name);
+    const alreadyThere = { committedSize: compressor === "identity" ? digest.size : -1 };
+    if (await hasBlob(blobs, digest)) return alreadyThere;
+
+    const progress = { offset };
+    const data = dataOf(first, rest, { progress, isThere: () => hasBlob(blobs, digest) });
     try {
-      if (!(await hasBlob(blobs, digest))) await blobs.write(digest, dataOf(first.value, requests, { blobs, digest }));
+      await uploads.write({ name, digest, offset, chunks: decompress(compressor, data) });
+      return { committedSize: progress.offset };
     } catch (error) {
-      if (error !== UPLOADED_BY_ANOTHER) throw error;
+      if (error === UPLOADED_BY_ANOTHER) return alreadyThere;
+      if (error === PAUSED) return { committedSize: uploads.received(name) };
+      throw error;
     }
-    return { committedSize: digest.size };
   });
 
-  // An upload that breaks off keeps nothing, so a client starts again from 0.
   router.unary(Methods.queryWriteStatus, async ({ resourceName }) => {
     const { digest } = parseUploadName(resourceName);
     const complete = await hasBlob(blobs, digest);
-    return { complete, committedSize: complete ? digest.size : 0 };
+    return { complete, committedSize: complete ? digest.size : uploads.received(resourceName) };
   });
 }
 
-const UPLOADED_BY_ANOTHER = new HearthError(Code.CANCELLED, "another client has uploaded the blob meanwhile");
-
+/** `progress.offset` counts the bytes as they were sent, which for a compressed upload are compressed ones. */
 async function* dataOf(
   first: bytestream.WriteRequest,
   rest: AsyncIterator<bytestream.WriteRequest>,
-  { blobs, digest }: { blobs: BlobStore; digest: Digest },
+  { progress, isThere }: { progress: { offset: number }; isThere: () => Promise<boolean> },
 ): AsyncIterable<Uint8Array> {
-  let [request, received] = [first, 0];
-  for (;;) {
+  let checkedAt = Number.NEGATIVE_INFINITY;
+  for (let request = first; ; ) {
     if (request.resourceName !== "" && request.resourceName !== first.resourceName) {
       throw invalidArgument(`the upload changed its resource name to ${quote(request.resourceName)}`);
     }
-    if (request.writeOffset !== received) {
-      throw invalidArgument(`write offset ${request.writeOffset} does not follow the ${received} bytes received`);
+    if (request.writeOffset !== progress.offset) {
+      throw invalidArgument(
+        `write offset ${request.writeOffset} does not follow the ${progress.offset} bytes received`,
+      );
     }
+    progress.offset += request.data.length;
     if (request.data.length > 0) yield request.data;
-    received += request.data.length;
     if (request.finishWrite) return;
 
     const next = await rest.next();
-    if (next.done) throw invalidArgument(`the upload ended after ${received} bytes without finish_write`);
-    if (await hasBlob(blobs, digest)) throw UPLOADED_BY_ANOTHER;
+    if (next.done) throw PAUSED;
+    if (performance.now() - checkedAt > RIVAL_CHECK_MS) {
+      if (await isThere()) throw UPLOADED_BY_ANOTHER;
+      checkedAt = performance.now();
+    }
     request = next.value;
   }
 }

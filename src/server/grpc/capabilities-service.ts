@@ -1,31 +1,42 @@
 import { OUTPUT_NODE_PROPERTIES } from "../../reapi/command.js";
+import { COMPRESSORS } from "../../reapi/compressor.js";
 import { DIGEST_FUNCTIONS, SHA256 } from "../../reapi/digest-function.js";
 import { TOOL_INPUT_PROPERTY } from "../../reapi/directory.js";
 import { re } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { parseInstanceName } from "../../reapi/resource-name.js";
+import { CDC } from "../../storage/chunking/fast-cdc.js";
 import { MAX_BATCH_BYTES } from "./cas-service.js";
 import type { Router } from "./router.js";
 
 export interface Offer {
+  readonly caches: boolean;
   readonly executes: boolean;
   readonly maxBlobBytes: number;
 }
 
 export function serveCapabilities(router: Router, offer: Offer): void {
   const digestFunctions = DIGEST_FUNCTIONS.map((fn) => fn.wireValue);
+  const compressors = [COMPRESSORS.zstd, COMPRESSORS.deflate];
   const capabilities: re.ServerCapabilities.$Properties = {
     // Bazel 7 refuses a server whose lowest version is above 2.0.
     deprecatedApiVersion: { major: 2, minor: 0 },
     lowApiVersion: { major: 2, minor: 0 },
     highApiVersion: { major: 2, minor: 12 },
-    cacheCapabilities: {
-      digestFunctions,
-      actionCacheUpdateCapabilities: { updateEnabled: true },
-      maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
-      maxCasBlobSizeBytes: offer.maxBlobBytes,
-      symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
-    },
+    cacheCapabilities: offer.caches
+      ? {
+          supportedCompressors: compressors,
+          supportedBatchUpdateCompressors: compressors,
+          splitBlobSupport: true,
+          spliceBlobSupport: true,
+          fastCdc_2020Params: { avgChunkSizeBytes: CDC.averageBytes, seed: 0 },
+          digestFunctions,
+          actionCacheUpdateCapabilities: { updateEnabled: true },
+          maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
+          maxCasBlobSizeBytes: Number.isFinite(offer.maxBlobBytes) ? offer.maxBlobBytes : 0,
+          symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
+        }
+      : undefined,
     executionCapabilities: offer.executes
       ? {
           execEnabled: true,

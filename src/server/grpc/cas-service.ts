@@ -1,20 +1,24 @@
-import { type Digest, parseDigest, toWire } from "../../reapi/digest.js";
+import { bestCompressor, COMPRESSORS, parseCompressor } from "../../reapi/compressor.js";
+import { type Digest, digestKey, parseDigest, toWire } from "../../reapi/digest.js";
 import { DIGEST_FUNCTIONS, digestFunctionOf, SHA256 } from "../../reapi/digest-function.js";
 import { invalidArgument } from "../../reapi/errors.js";
 import { mapSettling } from "../../reapi/map-settling.js";
-import { re, type WireDigest } from "../../reapi/messages.js";
+import type { re, WireDigest } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { Pacer } from "../../reapi/pacer.js";
 import { parseInstanceName } from "../../reapi/resource-name.js";
 import { statusOf } from "../../reapi/status.js";
 import { MiB } from "../../reapi/units.js";
-import { type BlobStore, readWhole, storeUnlessPresent } from "../../storage/blob-store.js";
+import { type BlobStore, concatChunks, drain, readWhole } from "../../storage/blob-store.js";
+import { compress, decompress } from "../../storage/compression/codecs.js";
+import { verifiedUpload } from "../../storage/verification.js";
 import { serveGetTree } from "./get-tree.js";
 import type { Router } from "./router.js";
 
 /** With about 80 bytes of envelope for each blob, a reply stays under 4 MiB even for blobs of 30 bytes. */
 export const MAX_BATCH_BYTES: number = MiB;
 const BATCH_CONCURRENCY = 512;
+const MIN_BYTES_TO_COMPRESS = 100;
 
 type BlobReply = re.BatchReadBlobsResponse.Response.$Properties;
 type BatchRequest = { readonly instanceName: string; readonly digestFunction: re.DigestFunction.Value };
@@ -31,10 +35,20 @@ export function serveCas(router: Router, blobs: BlobStore): void {
       request,
       request.requests.map(({ digest }) => digest),
     );
-    const responses = await answerEach(request.requests, async ({ digest, data, compressor }) => {
-      if (compressor)
-        throw invalidArgument(`compressor ${re.Compressor.Value[compressor] ?? compressor} is not supported`);
-      await storeUnlessPresent(blobs, parse(digest), data ?? new Uint8Array());
+    const wellFormed = request.requests.flatMap(({ digest }) => {
+      try {
+        return [parse(digest)];
+      } catch {
+        // It gets its own status below.
+        return [];
+      }
+    });
+    const missing = new Set((await blobs.findMissing(wellFormed)).map(digestKey));
+    const responses = await answerEach(request.requests, async ({ digest: wire, data, compressor }) => {
+      const digest = parse(wire);
+      const chunks = decompress(parseCompressor(compressor ?? 0), [data ?? new Uint8Array()]);
+      // Wrong data is refused even if the right blob is there, so that a client learns of its fault.
+      await (missing.has(digestKey(digest)) ? blobs.write(digest, chunks) : drain(verifiedUpload(digest, chunks)));
       return {};
     });
     return { responses };
@@ -43,10 +57,19 @@ export function serveCas(router: Router, blobs: BlobStore): void {
   router.unary(Methods.batchReadBlobs, async (request) => {
     checkBatchSize(request.digests.map(({ sizeBytes }) => Math.max(sizeBytes ?? 0, 0)));
     const parse = digestParser(request, request.digests);
-    const wanted = request.digests.map((digest) => ({ digest }));
-    return {
-      responses: await answerEach(wanted, async ({ digest }) => ({ data: await readWhole(blobs, parse(digest)) })),
-    };
+    const compressor = bestCompressor(request.acceptableCompressors);
+    const responses = await answerEach(
+      request.digests.map((digest) => ({ digest })),
+      async ({ digest }) => {
+        const data = await readWhole(blobs, parse(digest));
+        const packed =
+          compressor === "identity" || data.length < MIN_BYTES_TO_COMPRESS
+            ? data
+            : await concatChunks(compress(compressor, [data]));
+        return packed.length < data.length ? { data: packed, compressor: COMPRESSORS[compressor] } : { data };
+      },
+    );
+    return { responses };
   });
 
   serveGetTree(router, blobs);

@@ -2,6 +2,7 @@ import { Changes } from "../../reapi/abort.js";
 import { Code, HearthError } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
 import { formatBytes, formatDuration, MiB } from "../../reapi/units.js";
+import type { Holds } from "../../storage/holds.js";
 import { ColdReason, explainNewKey } from "../cold-reason.js";
 import type { WorkerPlan } from "../planner.js";
 import type { Protocol } from "../protocols/protocol.js";
@@ -50,7 +51,7 @@ export class WorkerPools {
 
   constructor(
     private readonly limits: PoolLimits,
-    private readonly parts: WorkerParts & { readonly log: Log },
+    private readonly parts: WorkerParts & { readonly log: Log; readonly holds: Holds },
   ) {
     const interval = Math.min(UPKEEP_INTERVAL_MS, limits.idleTimeoutMs / 2);
     this.upkeepTimer = setInterval(() => void this.upkeep(), interval).unref();
@@ -94,7 +95,7 @@ export class WorkerPools {
   }
 
   private async poolFor({ key, label }: WorkerPlan): Promise<KeyPool> {
-    const toolFiles = this.pools.get(key.id)?.known.toolFiles ?? (await key.tool.files());
+    const toolFiles = this.pools.get(key.id)?.known.toolFiles ?? (await key.tool.entries());
     const known = { key, label, toolFiles };
     const others = (): KeyPool["known"][] => this.list().map((pool) => pool.known);
     const pool = this.pools.get(key.id) ?? new KeyPool(known, explainNewKey(known, others()));
@@ -121,7 +122,9 @@ export class WorkerPools {
     }
     const coldness = pool.whyAnotherWorker();
     const onEnd = (): void => void this.disposeIfDone(worker);
-    const birth = { id: ++this.lastWorkerId, key: plan.key, protocol, coldness, memoryBytes, onEnd };
+    // In a virtual directory the tool reads its own files from the cache for as long as it runs.
+    const releaseTool = this.parts.holds.hold([...pool.known.toolFiles.values()]);
+    const birth = { id: ++this.lastWorkerId, key: plan.key, protocol, coldness, memoryBytes, onEnd, releaseTool };
     const worker = new Worker(birth, this.parts);
     pool.workers.add(worker);
     this.poolOf.set(worker, pool);

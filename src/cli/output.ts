@@ -17,3 +17,22 @@ export function formatTable(rows: readonly (readonly string[])[]): string {
 export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\t\n]/gu, "\ufffd");
 }
+
+export function asJson(value: unknown): string {
+  return `${JSON.stringify(value, undefined, 2)}\n`;
+}
+
+/** One line on stderr that is rewritten on a terminal. Elsewhere it prints a line every few seconds. */
+export class ProgressLine {
+  private shownAt = performance.now();
+
+  show(text: string): void {
+    if (performance.now() - this.shownAt < (process.stderr.isTTY ? 100 : 2000)) return;
+    this.shownAt = performance.now();
+    process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${text}` : `${text}\n`);
+  }
+
+  clear(): void {
+    if (process.stderr.isTTY) process.stderr.write("\r\x1b[K");
+  }
+}

@@ -1,0 +1,98 @@
+import type { Argv, CommandModule } from "yargs";
+import { loadConfig } from "../../config/load-config.js";
+import { hearthV1 } from "../../reapi/messages.js";
+import { Methods } from "../../reapi/methods.js";
+import { formatBytes } from "../../reapi/units.js";
+import { type StoreStats, statsOf, type VerifyProgress, verifyStores } from "../../storage/inspection.js";
+import { type ClientFlags, withServer } from "../connect.js";
+import { CLIENT_FLAGS } from "../flags.js";
+import { asJson, formatTable, ProgressLine } from "../output.js";
+
+const FLAGS = {
+  ...CLIENT_FLAGS,
+  "data-dir": { type: "string", requiresArg: true, describe: "Open the data of a server that is not running" },
+  config: { type: "string", requiresArg: true, describe: "That server's config file" },
+} as const;
+
+type Flags = ClientFlags & {
+  readonly "data-dir": string | undefined;
+  readonly config: string | undefined;
+  readonly json: boolean;
+};
+
+interface CacheAdmin {
+  stats(): Promise<StoreStats[]>;
+  verify(): AsyncIterable<VerifyProgress>;
+}
+
+export const cacheCommand: CommandModule = {
+  command: "cache",
+  describe: "Show how full the stores are, or check every entry",
+  builder: (parser: Argv) =>
+    parser
+      .options(FLAGS)
+      .command(
+        "stats",
+        "Show how full each store is",
+        (it) => it,
+        (argv) => withCache(argv, (cache) => showStats(cache, argv.json)),
+      )
+      .command(
+        "verify",
+        "Read every entry, and drop the corrupt ones; exits with 1 if there were any",
+        (it) => it,
+        (argv) => withCache(argv, (cache) => verify(cache, argv.json)),
+      )
+      .demandCommand(1, "name a cache command: stats or verify"),
+  handler: () => {},
+};
+
+async function withCache(flags: Flags, use: (cache: CacheAdmin) => Promise<void>): Promise<void> {
+  if (flags.server || (!flags["data-dir"] && !flags.config)) {
+    return withServer(flags, (client) =>
+      use({
+        stats: async () => (await client.unary(Methods.getCacheStats, {})).stores,
+        verify: () => client.serverStream(Methods.verifyCache, {}),
+      }),
+    );
+  }
+  const config = await loadConfig({ file: flags.config, flags: { dataDir: flags["data-dir"] } });
+  const { withStoredData } = await import("../wiring/offline.js");
+  return withStoredData(config, (leaves) => use({ stats: () => statsOf(leaves), verify: () => verifyStores(leaves) }));
+}
+
+async function showStats(cache: CacheAdmin, json: boolean): Promise<void> {
+  const stores = (await cache.stats()).map((fields) => {
+    const { name, type, entries, bytes, maxBytes } = new hearthV1.StoreStats(fields);
+    return { name, type, entries, bytes, maxBytes };
+  });
+  const rows = stores.map((it) => [
+    it.name,
+    it.type,
+    String(it.entries),
+    formatBytes(it.bytes),
+    it.maxBytes ? formatBytes(it.maxBytes) : "-",
+  ]);
+  process.stdout.write(json ? asJson(stores) : formatTable([["STORE", "TYPE", "ENTRIES", "SIZE", "LIMIT"], ...rows]));
+}
+
+async function verify(cache: CacheAdmin, json: boolean): Promise<void> {
+  const line = new ProgressLine();
+  const reports: { store: string; entries: number; bytes: number; dropped: string[] }[] = [];
+  let dropped: string[] = [];
+  for await (const fields of cache.verify()) {
+    const { store, entries, totalEntries, bytes, droppedKey, done } = new hearthV1.VerifyProgress(fields);
+    line.show(`${store}: ${entries} of ${totalEntries} entries, ${formatBytes(bytes)}`);
+    if (droppedKey) dropped.push(droppedKey);
+    if (!done) continue;
+    reports.push({ store, entries, bytes, dropped });
+    dropped = [];
+  }
+  line.clear();
+  const lines = reports.flatMap(({ store, entries, bytes, dropped }) => [
+    ...dropped.map((key) => `${store}: dropped ${key}\n`),
+    `${store}: checked ${entries} entries (${formatBytes(bytes)}); ${dropped.length} corrupt\n`,
+  ]);
+  process.stdout.write(json ? asJson(reports) : lines.join(""));
+  if (reports.some((report) => report.dropped.length > 0)) process.exitCode = 1;
+}

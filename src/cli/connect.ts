@@ -1,0 +1,51 @@
+import { readFileSync } from "node:fs";
+import type { ClientSecurityConfig } from "../config/security-schema.js";
+import { invalidArgument, messageOf } from "../reapi/errors.js";
+import { GrpcClient } from "../reapi/grpc-client.js";
+
+export function connect(
+  url: string,
+  security: ClientSecurityConfig,
+  pathFrom = (path: string): string => path,
+): GrpcClient {
+  const { apiKey, headers, ca, cert, key } = security;
+  const pem = (path: string | undefined): Buffer | undefined =>
+    path === undefined ? undefined : readSecretFile(pathFrom(path));
+  const authorization = apiKey ? { authorization: `Bearer ${apiKey}` } : undefined;
+  return new GrpcClient(url, {
+    headers: { ...headers, ...authorization },
+    ca: pem(ca),
+    cert: pem(cert),
+    key: pem(key),
+  });
+}
+
+export function readSecretFile(path: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    throw invalidArgument(`cannot read ${path}: ${messageOf(error)}`);
+  }
+}
+
+export interface ClientFlags {
+  readonly server: string | undefined;
+  readonly "tls-ca": string | undefined;
+  readonly "tls-cert": string | undefined;
+  readonly "tls-key": string | undefined;
+}
+
+/** Runs a client command. The API key comes from the environment, since any user can see a command line. */
+export async function withServer<Result>(
+  flags: ClientFlags,
+  use: (client: GrpcClient) => Promise<Result>,
+): Promise<Result> {
+  const { server, "tls-ca": ca, "tls-cert": cert, "tls-key": key } = flags;
+  const client = connect(server ?? process.env.HEARTH_SERVER ?? "grpc://127.0.0.1:8980", {
+    ca,
+    cert,
+    key,
+    apiKey: process.env.HEARTH_API_KEY,
+  });
+  return use(client).finally(() => client.close());
+}

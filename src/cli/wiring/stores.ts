@@ -1,0 +1,84 @@
+import { mkdir } from "node:fs/promises";
+import { LOCAL_STORE, type StoreConfig } from "../../config/store-schema.js";
+import type { BlobStore } from "../../storage/blob-store.js";
+import { mirroredStore } from "../../storage/composite/mirrored-store.js";
+import { shardedStore } from "../../storage/composite/sharded-store.js";
+import { tieredStore } from "../../storage/composite/tiered-store.js";
+import { DiskStore } from "../../storage/disk/disk-store.js";
+import type { Leaf } from "../../storage/inspection.js";
+import { MemoryStore } from "../../storage/memory-store.js";
+import { grpcStore } from "../../storage/remote/grpc-store.js";
+import type { NeededKeys, Retention } from "../../storage/retention.js";
+import { type Store, storeOn } from "../../storage/store.js";
+import { connect } from "../connect.js";
+import type { Context } from "../context.js";
+import { type DataDir, lockFolder } from "./data-dir.js";
+
+type LeafConfig = Extract<StoreConfig, { type: "memory" | "disk" | "s3" }>;
+
+/** Opens the stores of the config by name, each once. */
+export class StoreBuilder {
+  readonly leaves: Leaf[] = [];
+  private readonly opened = new Map<string, Store>();
+
+  /** `neededIn` gets a function that gives the asking store's own blobs, once it is open. */
+  constructor(
+    private readonly context: Context,
+    private readonly dataDir: DataDir,
+    private readonly neededIn: (blobs: () => BlobStore | undefined) => NeededKeys,
+  ) {}
+
+  async open(name: string): Promise<Store> {
+    const store = this.opened.get(name) ?? (await this.build(name, this.context.config.stores[name] as StoreConfig));
+    this.opened.set(name, store);
+    return store;
+  }
+
+  private async build(name: string, settings: StoreConfig): Promise<Store> {
+    const { config, log, onStop } = this.context;
+    switch (settings.type) {
+      case "tiered":
+        return tieredStore(name, { fast: await this.open(settings.fast), slow: await this.open(settings.slow) }, log);
+      case "mirror":
+        return mirroredStore(name, await this.openAll(settings.stores), log);
+      case "shards":
+        return shardedStore(
+          name,
+          (await this.openAll(settings.stores)).map((store) => ({ store, weight: settings.weights[store.name] ?? 1 })),
+        );
+      case "grpc": {
+        const client = connect(settings.url, settings, config.pathFrom);
+        onStop(() => client.close());
+        return grpcStore(name, client, settings.instance);
+      }
+      default: {
+        const store = await this.openLeaf(name, settings);
+        onStop(() => store.close());
+        this.leaves.push({ name, type: settings.type, store });
+        return storeOn(store, { name, isLocal: settings.type !== "s3", log });
+      }
+    }
+  }
+
+  private async openAll(names: readonly string[]): Promise<Store[]> {
+    const stores: Store[] = [];
+    for (const name of names) stores.push(await this.open(name));
+    return stores;
+  }
+
+  private async openLeaf(name: string, settings: LeafConfig): Promise<Leaf["store"] & { close(): unknown }> {
+    const { config, log, onStop } = this.context;
+    if (settings.type === "s3") return (await import("../../storage/remote/s3-store.js")).S3Store.open(settings);
+
+    const { maxSize: maxBytes = config.maxCacheSize, maxCount, maxAge: maxAgeMs, lowWatermark, assumedAge } = settings;
+    const retention: Retention = { maxBytes, maxCount, maxAgeMs, lowWatermark, assumedAgeMs: assumedAge };
+    const needed = this.neededIn(() => this.opened.get(name)?.blobs);
+    if (settings.type === "memory") return new MemoryStore(retention, needed, log);
+
+    const inDataDir = name === LOCAL_STORE ? this.dataDir.cache : `${this.dataDir.cache}-${name}`;
+    const directory = settings.path === undefined ? inDataDir : config.pathFrom(settings.path);
+    await mkdir(directory, { recursive: true, mode: 0o700 });
+    onStop(lockFolder(directory, `Give the store "${name}" another path`));
+    return DiskStore.open({ directory, retention, needed, log });
+  }
+}

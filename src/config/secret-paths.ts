@@ -1,0 +1,10 @@
+import type { Config } from "./schema.js";
+
+/** The keys and the stored data that the config names, none of which an action may see. */
+export function secretPathsOf(config: Config): string[] {
+  const ofStores = Object.values(config.stores).map((store) => {
+    if (store.type === "disk") return store.path;
+    return store.type === "grpc" ? store.key : undefined;
+  });
+  return [config.filePool.path, ...ofStores].filter((path) => path !== undefined).map(config.pathFrom);
+}

@@ -1,0 +1,83 @@
+import { pipeline } from "node:stream/promises";
+import { acceptResult } from "../../reapi/action-result.js";
+import { type Digest, parseRequestDigest } from "../../reapi/digest.js";
+import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
+import type { ActionId } from "../../reapi/job.js";
+import { decode, encode, re } from "../../reapi/messages.js";
+import { type ActionCache, UNKNOWN_SIZE } from "../../storage/action-cache.js";
+import {
+  type BlobStore,
+  type Chunks,
+  concatChunks,
+  drain,
+  hasBlob,
+  MAX_MESSAGE_BYTES,
+} from "../../storage/blob-store.js";
+import { verifiedUpload } from "../../storage/verification.js";
+import type { Exchange, Route } from "./route.js";
+
+/** The prefix is the instance name. */
+const AC = /^\/*(?:(.*?)\/+)??ac\/([^/]*)$/;
+const CAS = /^\/*(?:(.*?)\/+)??cas\/([^/]*)$/;
+
+/** Bazel's HTTP cache protocol. */
+export function cacheRoutes(blobs: BlobStore, actionCache: ActionCache): Route[] {
+  const getBlob = async (exchange: Exchange): Promise<void> => {
+    const { fn, hash } = digestIn(exchange, 0);
+    const digest = await blobs.find(fn, hash);
+    if (!digest) throw new HearthError(Code.NOT_FOUND, `blob ${hash} is not in the cache`);
+    await sendBytes(exchange, digest.size, () => blobs.read(digest));
+  };
+  const putBlob = async (exchange: Exchange): Promise<void> => {
+    const digest = digestIn(exchange, lengthOf(exchange));
+    const body = bodyOf(exchange);
+    await ((await hasBlob(blobs, digest)) ? drain(verifiedUpload(digest, body)) : blobs.write(digest, body));
+    exchange.response.end();
+  };
+  const getResult = async (exchange: Exchange): Promise<void> => {
+    const result = await actionCache.get(actionIn(exchange));
+    if (!result) throw new HearthError(Code.NOT_FOUND, "the action has no cached result");
+    const bytes = encode(re.ActionResult, result);
+    await sendBytes(exchange, bytes.length, () => [bytes]);
+  };
+  const putResult = async (exchange: Exchange): Promise<void> => {
+    const action = actionIn(exchange);
+    if (lengthOf(exchange) > MAX_MESSAGE_BYTES)
+      throw invalidArgument(`an action result may have at most ${MAX_MESSAGE_BYTES} bytes`);
+    const result = decode(re.ActionResult, await concatChunks(bodyOf(exchange)), "the body");
+    await actionCache.put(action, acceptResult(result, action.actionDigest.fn));
+    exchange.response.end();
+  };
+  return [
+    { method: "GET", path: CAS, handle: getBlob },
+    { method: "PUT", path: CAS, handle: putBlob },
+    { method: "GET", path: AC, handle: getResult },
+    { method: "PUT", path: AC, handle: putResult },
+  ];
+}
+
+export async function sendBytes({ request, response }: Exchange, size: number, read: () => Chunks): Promise<void> {
+  response.setHeader("content-type", "application/octet-stream").setHeader("content-length", size);
+  // The response stays whole if the first read fails, so that the error can still be told.
+  if (request.method !== "HEAD") await pipeline(read(), response, { end: false });
+  response.end();
+}
+
+function digestIn({ parts: [, hash] }: Exchange, sizeBytes: number): Digest {
+  return parseRequestDigest({ hash, sizeBytes }, re.DigestFunction.Value.UNKNOWN, "the path");
+}
+
+function actionIn(exchange: Exchange): ActionId {
+  return { instanceName: exchange.parts[0] ?? "", actionDigest: { ...digestIn(exchange, 0), size: UNKNOWN_SIZE } };
+}
+
+function lengthOf({ request }: Exchange): number {
+  const length = request.headers["content-length"];
+  if (length === undefined) throw invalidArgument("an upload needs a Content-Length");
+  return Number(length);
+}
+
+/** A refusal midway must leave the connection open for the answer. */
+function bodyOf({ request }: Exchange): Chunks {
+  return { [Symbol.asyncIterator]: () => request.iterator({ destroyOnReturn: false }) };
+}

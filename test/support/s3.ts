@@ -1,0 +1,36 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { join } from "node:path";
+import { makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
+
+const SCRIPT = `
+  const S3rver = require("s3rver");
+  new S3rver({ address: "127.0.0.1", port: 0, silent: true, directory: process.argv[1], configureBuckets: [{ name: "hearth" }] })
+    .run().then(({ port }) => console.log(port));`;
+
+export interface S3Server {
+  /** For the config's `stores`. */
+  readonly store: Record<string, unknown>;
+  readonly bucketFolder: string;
+  dispose(): Promise<void>;
+}
+
+/** s3rver, on loopback. With explicit credentials, the SDK never looks for a metadata service. */
+export async function startS3(): Promise<S3Server> {
+  const folder = makeTemporaryFolder();
+  // s3rver makes its continuation tokens with DES.
+  const server = spawn(process.execPath, ["--openssl-legacy-provider", "--no-deprecation", "-e", SCRIPT, folder], {
+    cwd: REPOSITORY,
+    stdio: ["ignore", "pipe", "inherit"],
+  });
+  const [port] = await once(server.stdout, "data");
+  const credentials = { accessKeyId: "S3RVER", secretAccessKey: "S3RVER" };
+  return {
+    store: { type: "s3", bucket: "hearth", endpoint: `http://127.0.0.1:${Number(port)}`, credentials },
+    bucketFolder: join(folder, "hearth"),
+    async dispose(): Promise<void> {
+      if (server.kill("SIGKILL")) await once(server, "exit");
+      await removeFolder(folder);
+    },
+  };
+}
