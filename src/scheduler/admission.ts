@@ -20,7 +20,7 @@ export class Admission {
   private readonly inputs: InputChecker;
 
   constructor(private readonly options: AdmissionOptions) {
-    this.inputs = new InputChecker(options.blobs, options.directories);
+    this.inputs = new InputChecker(options.directories);
   }
 
   async load({ instanceName, actionDigest }: ActionId, origin: Origin): Promise<Job> {
@@ -37,7 +37,7 @@ export class Admission {
 
   /** Gives the blobs that the client has yet to upload. */
   async checkInputs(job: Job): Promise<Digest[]> {
-    const missing = await this.inputs.findMissing(job.inputRoot);
+    const missing = await this.inputs.glance(job.inputRoot, this.options.blobs);
     if (missing.length > 0) return missing;
     const { workingDirectory } = job.command;
     const found = await resolveInput(this.options.directories, job.inputRoot, workingDirectory);

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
 import type { DirectorySource, InputDirectory } from "../reapi/directory.js";
-import { HearthError, invalidArgument } from "../reapi/errors.js";
+import { HearthError, invalidArgument, missingInputs } from "../reapi/errors.js";
 import { Pacer } from "../reapi/pacer.js";
 import { formatBytes, GiB } from "../reapi/units.js";
 import type { BlobStore } from "./blob-store.js";
@@ -12,73 +12,90 @@ const MAX_BYTES = 256 * GiB;
 
 /** Staging still notices a blob that is evicted within this time. */
 const TRUST_COMPLETE_SUBTREE_MS = 10_000;
+/** A virtual directory may never open most of a huge tree, so a glance reads no more new entries than this. */
+const ENTRIES_PER_GLANCE = 10_000;
 
 interface Summary {
   readonly height: number;
   readonly entries: number;
   readonly bytes: number;
-  readonly complete: boolean;
+  /** Every directory below was read. */
+  readonly isWhole: boolean;
 }
 
 interface Walk {
+  readonly known: LRUCache<string, Summary>;
   /** A small tree can name the same subtree billions of times; each is visited once. */
   readonly visited: Map<string, Summary>;
-  readonly missing: Map<string, Digest>;
+  readonly blobs: Digest[];
+  readonly absentDirectories: Digest[];
+  readonly maxBlobs: number;
   readonly pacer: Pacer;
 }
 
-/** Checks an input root before it is queued: well formed, within the limits, and all there. */
+const UNREAD: Summary = { height: 0, entries: 0, bytes: 0, isWhole: false };
+
+/** Checks that an input root is well formed and within the limits. */
 export class InputChecker {
   private readonly recentlyComplete = new LRUCache<string, Summary>({ max: 50_000, ttl: TRUST_COMPLETE_SUBTREE_MS });
+  private readonly withinLimits = new LRUCache<string, Summary>({ max: 50_000 });
 
-  constructor(
-    private readonly blobs: BlobStore,
-    private readonly directories: DirectorySource,
-  ) {}
+  constructor(private readonly directories: DirectorySource) {}
 
-  /** Gives the blobs that the cache lacks, and renews the others. */
-  async findMissing(root: Digest): Promise<Digest[]> {
-    const walk: Walk = { visited: new Map(), missing: new Map(), pacer: new Pacer() };
+  /** Before an action is queued. Gives the blobs that the cache lacks among those that it saw, and renews the others. */
+  async glance(root: Digest, store: BlobStore): Promise<Digest[]> {
+    const walk = await this.walk(root, this.recentlyComplete, ENTRIES_PER_GLANCE);
+    const missing = [...walk.absentDirectories, ...(await store.findMissing(walk.blobs))];
+    if (missing.length === 0) remember(walk);
+    return [...new Map(missing.map((digest) => [digestKey(digest), digest])).values()];
+  }
+
+  /** Before anything walks the whole tree. */
+  async checkWhole(root: Digest): Promise<void> {
+    const walk = await this.walk(root, this.withinLimits, Number.POSITIVE_INFINITY);
+    if (walk.absentDirectories.length > 0) throw missingInputs(walk.absentDirectories);
+    remember(walk);
+  }
+
+  private async walk(root: Digest, known: Walk["known"], maxBlobs: number): Promise<Walk> {
+    const walk: Walk = { known, maxBlobs, visited: new Map(), blobs: [], absentDirectories: [], pacer: new Pacer() };
     await this.visit(root, 0, walk);
-    return [...walk.missing.values()];
+    return walk;
   }
 
   private async visit(digest: Digest, depth: number, walk: Walk): Promise<Summary> {
     const key = digestKey(digest);
-    const known = walk.visited.get(key) ?? this.recentlyComplete.get(key);
+    const known = walk.visited.get(key) ?? walk.known.get(key);
     if (depth + (known?.height ?? 0) > MAX_DEPTH) {
       throw invalidArgument(`the input root nests directories more than ${MAX_DEPTH} deep`);
     }
-    if (known) return known;
+    if (known || walk.blobs.length >= walk.maxBlobs) return known ?? UNREAD;
 
     await walk.pacer.pace();
-    const summary = await this.summarize(digest, depth, walk);
+    const directory = await this.loadIfPresent(digest);
+    (directory ? walk.blobs : walk.absentDirectories).push(digest);
+    const summary = directory ? await this.summarize(directory, depth, walk) : UNREAD;
     walk.visited.set(key, summary);
-    if (summary.complete) this.recentlyComplete.set(key, summary);
     return summary;
   }
 
-  private async summarize(digest: Digest, depth: number, walk: Walk): Promise<Summary> {
-    const directory = await this.loadIfPresent(digest);
-    const needed = [digest];
-    let [height, entries, bytes, complete] = [0, directory?.size ?? 0, 0, true];
-    for (const entry of directory?.values() ?? []) {
+  private async summarize(directory: InputDirectory, depth: number, walk: Walk): Promise<Summary> {
+    let [height, entries, bytes, isWhole] = [0, directory.size, 0, true];
+    for (const entry of directory.values()) {
       if (entry.kind === "file") {
-        needed.push(entry.digest);
+        walk.blobs.push(entry.digest);
         bytes += entry.digest.size;
       } else if (entry.kind === "directory") {
         const child = await this.visit(entry.digest, depth + 1, walk);
         height = Math.max(height, child.height + 1);
         entries += child.entries;
         bytes += child.bytes;
-        complete &&= child.complete;
+        isWhole &&= child.isWhole;
       }
       if (entries > MAX_ENTRIES) throw invalidArgument(`the input root has more than ${MAX_ENTRIES} entries`);
       if (bytes > MAX_BYTES) throw invalidArgument(`the input root holds more than ${formatBytes(MAX_BYTES)}`);
     }
-    const missing = directory ? await this.blobs.findMissing(needed) : needed;
-    for (const blob of missing) walk.missing.set(digestKey(blob), blob);
-    return { height, entries, bytes, complete: complete && missing.length === 0 };
+    return { height, entries, bytes, isWhole };
   }
 
   private async loadIfPresent(digest: Digest): Promise<InputDirectory | undefined> {
@@ -89,4 +106,8 @@ export class InputChecker {
       throw error;
     }
   }
+}
+
+function remember({ visited, known }: Walk): void {
+  for (const [key, summary] of visited) if (summary.isWhole) known.set(key, summary);
 }

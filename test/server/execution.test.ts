@@ -205,6 +205,10 @@ describe("bad actions", () => {
     for (let level = 0; level < 60; level++)
       digest = await directory({ directories: ["a", "b"].map((name) => ({ name, digest })) });
     await expect(withRoot(digest)).rejects.toThrow(/more than 2000000 entries/);
+
+    const files = Array.from({ length: 10_000 }, (_, index) => ({ name: `f${index}`, digest: wireDigestOf("") }));
+    const hidden = await withRoot(await directory({ files, directories: [{ name: "behind-the-files", digest }] }));
+    expect(hidden).toMatchObject({ code: Code.INVALID_ARGUMENT, error: /more than 2000000 entries/ });
   });
 
   it("refuses a blob that is no Action", async () => {

@@ -8,9 +8,11 @@ import { OneShotRunner } from "../../executor/one-shot-runner.js";
 import { routeToWorkers } from "../../executor/planned-runner.js";
 import { type PrewarmParts, prewarm } from "../../executor/prewarm.js";
 import { ProtocolFinder } from "../../executor/protocol-finder.js";
+import { withTreeCheck } from "../../executor/tree-check.js";
 import { WorkerRunner } from "../../executor/worker-runner.js";
 import { Code, HearthError } from "../../reapi/errors.js";
 import type { ActionId, ExecutorLink } from "../../reapi/job.js";
+import { InputChecker } from "../../storage/input-checker.js";
 import { InputLists } from "../../workers/input-list.js";
 import { KeyMemory } from "../../workers/key-memory.js";
 import type { WorkerPlanner } from "../../workers/planner.js";
@@ -64,9 +66,9 @@ export async function startExecutor(context: Context, { dataDir, storage, planne
   const rate = settings.auditRate;
   const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, memory, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
-  const runner = idleTime.watch(
-    withExecutorMetadata(routeToWorkers({ planner, memory, workers: audited, oneShot }), hostname()),
-  );
+  const routed = routeToWorkers({ planner, memory, workers: audited, oneShot });
+  const checked = withTreeCheck(routed, new InputChecker(directories), config.buildDir === "naive");
+  const runner = idleTime.watch(withExecutorMetadata(checked, hostname()));
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
