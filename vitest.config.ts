@@ -1,10 +1,12 @@
 import { defineConfig } from "vitest/config";
 
-/** These run each test under every one of EXECUTOR_SETUPS. */
+/** These run each test under every one of EXECUTOR_SETUPS, or with each STATE. */
 const SUITES_FOR_EVERY_SETUP = [
   "test/build-dir/outputs.test.ts",
   "test/cli/shutdown.test.ts",
   "test/executor/one-shot.test.ts",
+  "test/scheduler/scheduler.test.ts",
+  "test/scheduler/state.test.ts",
   "test/workers/isolation.test.ts",
 ];
 

@@ -4,6 +4,7 @@ import { java } from "./java.js";
 import { largeCache } from "./large-cache.js";
 import { multiplex } from "./multiplex.js";
 import { prewarm } from "./prewarm.js";
+import { scheduler } from "./scheduler.js";
 import { typescript } from "./typescript.js";
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
@@ -13,6 +14,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     prewarm,
     typescript,
     isolation,
+    scheduler,
     "sparse-reads": sparseReads,
     "large-cache": largeCache,
   }),

@@ -13,15 +13,19 @@ export interface Started {
 
 /** What `hearth serve` prints once it is ready. */
 export function banner(started: Started, config: Config): string {
-  const urls = started.endpoints.map(({ address, services }) => ({ url: `grpc://${reachable(address)}`, services }));
+  const secure = config.tls ? "s" : "";
+  const urls = started.endpoints.map(({ address, services }) => ({
+    url: `grpc${secure}://${reachable(address)}`,
+    services,
+  }));
   const urlOf = (service: Config["services"][number]): string | undefined =>
     urls.find(({ services }) => services.includes(service))?.url;
-  const [cache, executor] = [urlOf("cache"), config.slots > 0 ? urlOf("execution") : undefined];
+  const [cache, executor] = [urlOf("cache"), urlOf("execution")];
   const execution = [
     `build --remote_executor=${executor}`,
     "build --experimental_remote_mark_tool_inputs",
     // More jobs than slots, so that the next action is uploaded and waiting when a slot comes free.
-    `build --jobs=${Math.max(4 * config.slots, 16)}`,
+    `build --jobs=${config.slots === 0 ? 100 : Math.max(4 * config.slots, 16)}`,
   ];
   const bazelrc = [
     ...(cache && cache !== executor ? [`build --remote_cache=${cache}`] : []),
@@ -32,9 +36,10 @@ export function banner(started: Started, config: Config): string {
       ? `a cache of up to ${formatBytes(config.maxCacheSize)}`
       : `the store "${config.store}"`;
   return [
-    `Hearth is ready on ${urls[0]?.url} and http://${reachable(started.http)}`,
+    `Hearth is ready on ${urls[0]?.url} and http${secure}://${reachable(started.http)}`,
     `${config.slots} slots; ${store}; data in ${config.dataDir}`,
     ...(started.unsandboxedBecause ? [`Actions run without a sandbox: ${started.unsandboxedBecause}.`] : []),
+    ...(executor && config.slots === 0 ? [`Actions need an executor: hearth executor --scheduler ${executor}`] : []),
     "",
     "Add to your .bazelrc:",
     "",

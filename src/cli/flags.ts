@@ -14,6 +14,10 @@ export const SERVER_FLAGS: Flags = {
   "allow-unauthenticated": { type: "boolean", describe: "Listen beyond loopback with no authentication" },
 };
 
+export const LINK_FLAGS: Flags = {
+  scheduler: text("The server to join", "grpc://127.0.0.1:8980"),
+};
+
 export const EXECUTOR_FLAGS: Flags = {
   "data-dir": text("Folder for the cache and the build directories", "~/.cache/hearth"),
   slots: text("How many actions run at once; 0 runs none here", "one for each core"),
@@ -38,7 +42,7 @@ export const CLIENT_FLAGS = {
 } as const satisfies Flags;
 
 export function configFlags(argv: Readonly<Record<string, unknown>>): ConfigSources {
-  const keys = Object.keys({ ...SERVER_FLAGS, ...EXECUTOR_FLAGS })
+  const keys = Object.keys({ ...SERVER_FLAGS, ...LINK_FLAGS, ...EXECUTOR_FLAGS })
     .filter((name) => name !== "config")
     .map((name) => name.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase()));
   return {

@@ -5,6 +5,7 @@ import { hideBin } from "yargs/helpers";
 import { HearthError, invalidArgument } from "../reapi/errors.js";
 import { cacheCommand } from "./commands/cache.js";
 import { configCommand } from "./commands/config.js";
+import { executorCommand } from "./commands/executor.js";
 import { serveCommand } from "./commands/serve.js";
 import { workersCommand } from "./commands/workers.js";
 
@@ -16,6 +17,7 @@ try {
     .usage("$0 <command>\n\nA remote cache and executor for Bazel and Buck2 that keeps persistent workers warm.")
     .parserConfiguration({ "duplicate-arguments-array": false })
     .command(serveCommand)
+    .command(executorCommand)
     .command(workersCommand)
     .command(cacheCommand)
     .command(configCommand)

@@ -3,7 +3,10 @@ import { Deferred } from "../reapi/deferred.js";
 import { type Context, withContext } from "./context.js";
 
 /** Starts a long-running command, and stops it in order on SIGINT or SIGTERM. A second signal ends it at once. */
-export async function runUntilSignalled(config: Config, start: (context: Context) => Promise<void>): Promise<never> {
+export async function runUntilSignalled(
+  config: Config,
+  start: (context: Context) => Promise<{ ended?: Promise<void> }>,
+): Promise<never> {
   const signalled = new Deferred<void>();
   let signalledAt: number | undefined;
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
@@ -17,8 +20,8 @@ export async function runUntilSignalled(config: Config, start: (context: Context
   await withContext(config, async (context) => {
     // A background failure must not take the actions under way with it.
     process.on("unhandledRejection", (error) => context.log.error({ err: error }, "a background task failed"));
-    await start(context);
-    await signalled.promise;
+    const { ended } = await start(context);
+    await Promise.race([signalled.promise, ended ?? signalled.promise]);
     context.log.info({}, "shutting down");
   });
   process.exit(0);

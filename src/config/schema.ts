@@ -3,7 +3,9 @@ import { join } from "node:path";
 import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
+import { executor, redis, sizeClasses } from "./farm-schema.js";
 import { address, count, decimal, duration, flag, size } from "./quantities.js";
+import { auth, tls } from "./security-schema.js";
 import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";
 
 const MIN_CACHE_BYTES = MiB;
@@ -44,6 +46,8 @@ const execution = z
     defaultTimeout: duration.prefault("1h"),
     maxTimeout: duration.prefault("6h"),
     abandonAfter: duration.prefault("10s"),
+    waitForExecutor: duration.prefault("30s"),
+    botSessionTimeout: duration.prefault("30s"),
     maxOperations: count(1).default(100_000),
   })
   .transform((values) => ({ ...values, defaultTimeout: Math.min(values.defaultTimeout, values.maxTimeout) }));
@@ -54,6 +58,7 @@ const platform = z.strictObject({
     .record(z.string(), z.union([z.array(propertyValue), propertyValue.transform((value) => [value])]))
     .default({}),
   ignore: names.default([]),
+  minimum: names.default([]),
 });
 
 const limits = z.strictObject({
@@ -98,6 +103,12 @@ export const configSchema = z.strictObject({
     .default([])
     .describe("Further gRPC addresses."),
   allowUnauthenticated: flag.default(false),
+  tls: tls.optional(),
+  auth: auth.optional(),
+  redis: redis.optional(),
+  scheduler: z.string().optional().describe("For `hearth executor`: the server to join."),
+  executor: executor.prefault({}),
+  sizeClasses: sizeClasses.prefault({}),
   dataDir: z.string().min(1, "must be a folder").default(defaultDataDir),
   slots: count(0, 4096).default(availableParallelism),
   maxCacheSize: size.refine((bytes) => bytes >= MIN_CACHE_BYTES, "must be at least 1MiB").prefault("20GiB"),

@@ -1,5 +1,5 @@
 import { successOf } from "../reapi/action-result.js";
-import { parseRequestDigest } from "../reapi/digest.js";
+import { actionOfSample } from "../reapi/link.js";
 import type { Log } from "../reapi/log.js";
 import { formatDuration } from "../reapi/units.js";
 import type { BlobStore } from "../storage/blob-store.js";
@@ -30,12 +30,16 @@ export interface PrewarmParts {
   readonly log: Log;
 }
 
-/** Starts the workers that were hot before a restart, and replays their recent requests while nothing else runs. */
-export async function prewarm(parts: PrewarmParts, signal: AbortSignal): Promise<void> {
+/** Starts the workers of those keys that have been in use, and replays their recent requests while nothing else runs. */
+export async function prewarm(keyIds: readonly string[], parts: PrewarmParts, signal: AbortSignal): Promise<void> {
   const start = performance.now();
   const isHot = ([id, facts]: [string, KeyFacts]): boolean =>
     facts.requests >= MIN_REQUESTS && Date.now() - facts.lastUsedMs < MAX_KEY_AGE_MS && !parts.memory.barredBecause(id);
-  const hot = parts.memory.entries().filter(isHot).slice(0, MAX_KEYS);
+  const hot = parts.memory
+    .entries()
+    .filter(([id]) => keyIds.includes(id))
+    .filter(isHot)
+    .slice(0, MAX_KEYS);
   let replays = 0;
   for (const [id, facts] of hot) replays += await prewarmKey(id, facts, parts, signal);
   if (hot.length > 0 && !signal.aborted) {
@@ -89,13 +93,12 @@ async function replay(
 
 async function planOf(sample: RequestSample, { blobs, planner }: PrewarmParts): Promise<WorkerPlan | undefined> {
   try {
-    const actionDigest = parseRequestDigest(sample.actionDigest, sample.digestFunction, "a remembered action");
+    const action = actionOfSample(sample);
     const plan = await planner.plan({
-      ...(await loadAction(blobs, actionDigest)),
-      instanceName: sample.instanceName,
-      actionDigest,
+      ...(await loadAction(blobs, action.actionDigest)),
+      ...action,
       timeoutMs: REPLAY_TIMEOUT_MS,
-      origin: { mnemonic: sample.mnemonic, invocationId: "" },
+      origin: { mnemonic: sample.mnemonic ?? "", invocationId: "" },
       queuedAtMs: Date.now(),
     });
     return "oneShot" in plan ? undefined : plan;

@@ -1,5 +1,6 @@
 import { once } from "node:events";
-import { type Call, Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
+import { Readable, type Writable } from "node:stream";
+import { type Call, Client, type ClientReadableStream, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import { onAbort } from "./abort.js";
 import { Deferred } from "./deferred.js";
 import { Code, HearthError, invalidArgument, quote } from "./errors.js";
@@ -79,16 +80,22 @@ export class GrpcClient {
     request: NoInfer<Fields>,
     options: CallOptions = {},
   ): AsyncIterable<Response> {
-    const call = this.client.makeServerStreamRequest(...wire(method), request, ...this.settings(options));
-    const forget = cancelOn(options, call);
-    try {
-      yield* call;
-    } catch (error) {
-      throw this.translate(error, options);
-    } finally {
-      forget();
-      call.on("error", () => {}).cancel();
-    }
+    yield* this.responsesOf(
+      this.client.makeServerStreamRequest(...wire(method), request, ...this.settings(options)),
+      options,
+    );
+  }
+
+  async *duplex<Fields, Response>(
+    method: Method<Fields, unknown, never, Response>,
+    requests: AsyncIterable<NoInfer<Fields>>,
+    options: CallOptions = {},
+  ): AsyncIterable<Response> {
+    const call = this.client.makeBidiStreamRequest(...wire(method), ...this.settings(options));
+    Readable.from(requests)
+      .on("error", () => call.cancel())
+      .pipe(call as Writable);
+    yield* this.responsesOf(call, options);
   }
 
   /** Stops sending as soon as the server has answered. */
@@ -122,6 +129,21 @@ export class GrpcClient {
     this.client.close();
   }
 
+  private async *responsesOf<Response>(
+    call: ClientReadableStream<Response>,
+    options: CallOptions,
+  ): AsyncIterable<Response> {
+    const forget = cancelOn(options, call);
+    try {
+      yield* call;
+    } catch (error) {
+      throw this.translate(error, options);
+    } finally {
+      forget();
+      call.on("error", () => {}).cancel();
+    }
+  }
+
   private settings({ headers, timeoutMs }: CallOptions): [Metadata, { deadline?: number }] {
     const metadata = new Metadata();
     for (const [name, value] of Object.entries({ ...this.security.headers, ...headers })) metadata.set(name, value);
@@ -131,7 +153,9 @@ export class GrpcClient {
   private translate(error: unknown, options: CallOptions): unknown {
     if (options.signal?.aborted) return options.signal.reason;
     if (!isServiceError(error)) return error;
-    const code = Object.values(Code).find((known) => known === (error.code as number)) ?? Code.INTERNAL;
+    const given = Object.values(Code).find((known) => known === (error.code as number)) ?? Code.INTERNAL;
+    // A connection that breaks in the middle of a call shows as one of these.
+    const code = /RST_STREAM|^Call cancelled$/.test(error.details) ? Code.UNAVAILABLE : given;
     const message = code === Code.UNAVAILABLE ? `cannot reach ${this.url}: ${error.details}` : error.details;
     return new HearthError(code, message, { cause: error });
   }

@@ -1,6 +1,6 @@
 import type { Command } from "./command.js";
 import type { Digest } from "./digest.js";
-import type { ExecuteResponse } from "./messages.js";
+import type { ExecuteResponse, hearthV1 } from "./messages.js";
 import type { Platform } from "./platform.js";
 
 /** Names an action and its entry in the action cache. */
@@ -15,22 +15,48 @@ export interface Origin {
   readonly invocationId: string;
 }
 
-/** A checked action: what the scheduler hands to an executor. */
-export interface Job extends ActionId {
+/** What the scheduler hands to an executor. */
+export interface Assignment extends ActionId {
+  readonly timeoutMs: number;
+  readonly origin: Origin;
+  readonly queuedAtMs: number;
+  /** The scheduler's name for the action's worker key, under which the executor reports the pool. */
+  readonly affinity?: string | undefined;
+}
+
+/** An assignment with its Action and Command read and checked. */
+export interface Job extends Assignment {
   readonly command: Command;
   readonly inputRoot: Digest;
   readonly platform: Platform;
-  readonly timeoutMs: number;
   readonly doNotCache: boolean;
-  readonly origin: Origin;
-  readonly queuedAtMs: number;
+}
+
+/** One of an executor's pools. */
+export interface WarmKey {
+  readonly affinity: string;
+  /** How many requests it can take at once without a new process. */
+  readonly capacity: number;
+  /** How much longer a cold request takes than a warm one. */
+  readonly warmUpMs: number;
+  readonly requestMs: number;
+}
+
+/** What decides which actions an executor can get. */
+export interface ExecutorProfile {
+  readonly name: string;
+  readonly slots: number;
+  readonly platform: Platform;
+  /** The cost of a slot, relative to those of other executors. */
+  readonly sizeClass: number;
+  /** Patterns of the instance names that it may serve. */
+  readonly instances: readonly string[];
 }
 
 /** An executor, as the scheduler sees it. The two share nothing else. */
-export interface ExecutorLink {
-  readonly slots: number;
-  /** What the machine offers. */
-  readonly platform: Platform;
+export interface ExecutorLink extends ExecutorProfile {
   /** Settles only when the slot is free again, also after the signal has aborted. */
-  run(job: Job, signal: AbortSignal): Promise<ExecuteResponse>;
+  run(assignment: Assignment, signal: AbortSignal): Promise<ExecuteResponse>;
+  warmKeys(): readonly WarmKey[];
+  prewarm(keys: readonly hearthV1.KeyInDemand.$Properties[]): void;
 }

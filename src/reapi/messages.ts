@@ -6,6 +6,7 @@ import { invalidArgument, messageOf } from "./errors.js";
 export import re = build.bazel.remote.execution.v2;
 export import bytestream = google.bytestream;
 export import longrunning = google.longrunning;
+export import bots = google.devtools.remoteworkers.v1test2;
 export import rpc = google.rpc;
 export import wellKnown = google.protobuf;
 export import workerProtocol = blaze.worker;
@@ -45,6 +46,15 @@ export function decode<Message>(type: Decoder<Message>, bytes: Uint8Array, subje
 
 export function pack<Fields>(type: Encoder<Fields>, message: NoInfer<Fields>): Any {
   return { type_url: type.getTypeUrl(), value: encode(type, message) };
+}
+
+/** The first message of this type among them. */
+export function unpack<Message>(
+  type: Decoder<Message>,
+  packed: readonly Any[] | null | undefined,
+): Message | undefined {
+  const found = packed?.find((any) => any.type_url === type.getTypeUrl());
+  return found && decode(type, found.value ?? new Uint8Array(), found.type_url ?? "");
 }
 
 /** Frames bytes as one length-delimited field, for messages that are assembled from encoded parts. */

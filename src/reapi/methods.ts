@@ -1,4 +1,4 @@
-import { bytestream, type Decoder, type Encoder, hearthV1, longrunning, re, wellKnown } from "./messages.js";
+import { bots, bytestream, type Decoder, type Encoder, hearthV1, longrunning, re, wellKnown } from "./messages.js";
 
 type Codec<Fields, Message> = Encoder<Fields> & Decoder<Message>;
 
@@ -24,6 +24,7 @@ const V2 = "build.bazel.remote.execution.v2";
 const CAS = `${V2}.ContentAddressableStorage`;
 const BYTE_STREAM = "google.bytestream.ByteStream";
 const OPERATIONS = "google.longrunning.Operations";
+const BOTS = "google.devtools.remoteworkers.v1test2.Bots";
 const WORKERS = "hearth.v1.Workers";
 
 export const Methods = {
@@ -57,6 +58,10 @@ export const Methods = {
     longrunning.ListOperationsResponse,
   ),
   cancelOperation: method(`${OPERATIONS}/CancelOperation`, longrunning.CancelOperationRequest, wellKnown.Empty),
+
+  join: method("hearth.v1.Executors/Join", hearthV1.FromExecutor, hearthV1.ToExecutor),
+  createBotSession: method(`${BOTS}/CreateBotSession`, bots.CreateBotSessionRequest, bots.BotSession),
+  updateBotSession: method(`${BOTS}/UpdateBotSession`, bots.UpdateBotSessionRequest, bots.BotSession),
 
   getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),
   verifyCache: method("hearth.v1.Cache/Verify", wellKnown.Empty, hearthV1.VerifyProgress),

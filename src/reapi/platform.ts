@@ -35,7 +35,12 @@ export function isWorkerProperty(name: string): boolean {
 
 /** The Action's platform wins. Buck2 and API 2.0 clients fill only the Command's. */
 export function platformOf(action: re.Action, command: re.Command): Platform {
-  const properties = action.platform?.properties?.length ? action.platform.properties : command.platform?.properties;
+  return sortedPlatform(
+    action.platform?.properties?.length ? action.platform.properties : command.platform?.properties,
+  );
+}
+
+export function sortedPlatform(properties: readonly re.Platform.Property.$Properties[] | null | undefined): Platform {
   return (properties ?? [])
     .map((property) => ({ name: property.name ?? "", value: property.value ?? "" }))
     .sort((left, right) => compareText(left.name, right.name) || compareText(left.value, right.value));

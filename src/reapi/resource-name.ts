@@ -91,3 +91,19 @@ function parseBlobPart(
 function malformed(name: string, form: string): Error {
   return invalidArgument(`resource name ${quote(name)} does not have the form ${form}`);
 }
+
+/** A pattern is a name, or the start of one followed by "*". */
+export function matchesInstance(patterns: readonly string[], name: string): boolean {
+  return patterns.some((pattern) => (pattern.endsWith("*") ? name.startsWith(pattern.slice(0, -1)) : name === pattern));
+}
+
+/** The instance name in front of a blob's, an upload's or an operation's resource name. */
+export function instanceOfResource(name: string): string {
+  const segments = name.split("/");
+  const keywordAt = segments.findIndex((segment) => RESERVED_SEGMENTS.has(segment));
+  return keywordAt < 0 ? name : segments.slice(0, keywordAt).join("/");
+}
+
+export function inInstance(instanceName: string, resource: string): string {
+  return instanceName ? `${instanceName}/${resource}` : resource;
+}

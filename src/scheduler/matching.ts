@@ -1,45 +1,71 @@
 import { failedPrecondition, type HearthError, quote } from "../reapi/errors.js";
+import type { ExecutorProfile } from "../reapi/job.js";
 import { isWorkerProperty, NETWORK_PROPERTIES, type Platform, type PlatformProperty } from "../reapi/platform.js";
+import { matchesInstance } from "../reapi/resource-name.js";
 
 /** Hints for other servers' runners, which Buck2's examples send. Ignoring them cannot change a result. */
 const HARMLESS_HINTS: readonly string[] = ["recycle-runner", "nonroot-workspace"];
 /** The lexicon says "linux"; many builds say "Linux". */
 const CASELESS: readonly string[] = ["OSFamily", "ISA", "Arch"];
 
-/** The properties of an action that an executor has to offer. */
-export function requirementsOf(platform: Platform, ignored: readonly string[]): Platform {
-  return platform.filter(
-    ({ name, value }) =>
-      value !== "" && !isWorkerProperty(name) && !HARMLESS_HINTS.includes(name) && !ignored.includes(name),
-  );
+/** What an action asks of an executor. */
+export interface Needs {
+  readonly instanceName: string;
+  readonly requirements: Platform;
 }
 
-export function satisfies(offered: Platform, requirements: Platform): boolean {
-  return requirements.every((required) => offers(offered, required));
+export interface MatchingRules {
+  /** Properties that ask nothing of an executor. */
+  readonly ignore: readonly string[];
+  /** Properties that are met by any number at least as large. */
+  readonly minimum: readonly string[];
 }
 
-export function unmatchable(requirements: Platform, executors: readonly Platform[]): HearthError {
-  if (executors.length === 0) {
-    return failedPrecondition("this server has no executor, so it is only a cache. Start it with --slots 1 or more.");
+export class Matcher {
+  constructor(private readonly rules: MatchingRules) {}
+
+  requirementsOf(platform: Platform): Platform {
+    const ignored = [...HARMLESS_HINTS, ...this.rules.ignore];
+    return platform.filter(({ name, value }) => value !== "" && !isWorkerProperty(name) && !ignored.includes(name));
   }
-  const unmet = requirements.find((required) => !executors.some((offered) => offers(offered, required)));
-  if (!unmet) {
-    return failedPrecondition(`no one executor offers all of ${requirements.map(formatProperty).join(", ")}`);
-  }
-  const values = new Set(executors.flat().flatMap(({ name, value }) => (name === unmet.name ? [quote(value)] : [])));
-  const available = values.size > 0 ? ` (offered: ${[...values].join(", ")})` : "";
-  const remedy = NETWORK_PROPERTIES.some(({ name }) => name === unmet.name)
-    ? "set isolation.allowNetwork"
-    : "add it to platform.properties or platform.ignore";
-  return failedPrecondition(
-    `no executor offers the platform property ${formatProperty(unmet)}${available}. ` +
-      `Remove it from the action, or ${remedy} in Hearth's config.`,
-  );
-}
 
-function offers(offered: Platform, required: PlatformProperty): boolean {
-  const normal = (value: string): string => (CASELESS.includes(required.name) ? value.toLowerCase() : value);
-  return offered.some(({ name, value }) => name === required.name && normal(value) === normal(required.value));
+  canRun(executor: ExecutorProfile, { instanceName, requirements }: Needs): boolean {
+    return (
+      matchesInstance(executor.instances, instanceName) &&
+      requirements.every((required) => this.offers(executor.platform, required))
+    );
+  }
+
+  unmatchable({ instanceName, requirements }: Needs, all: readonly ExecutorProfile[]): HearthError {
+    const platforms = all
+      .filter(({ instances }) => matchesInstance(instances, instanceName))
+      .map(({ platform }) => platform);
+    if (platforms.length === 0) {
+      return failedPrecondition(
+        `no executor has joined for the instance ${quote(instanceName)}. Start \`hearth executor\`, or give the server --slots.`,
+      );
+    }
+    const unmet = requirements.find((required) => !platforms.some((offered) => this.offers(offered, required)));
+    if (!unmet)
+      return failedPrecondition(`no one executor offers all of ${requirements.map(formatProperty).join(", ")}`);
+    const values = new Set(platforms.flat().flatMap(({ name, value }) => (name === unmet.name ? [quote(value)] : [])));
+    const available = values.size > 0 ? ` (offered: ${[...values].join(", ")})` : "";
+    const remedy = NETWORK_PROPERTIES.some(({ name }) => name === unmet.name)
+      ? "set isolation.allowNetwork"
+      : "add it to platform.properties or platform.ignore";
+    return failedPrecondition(
+      `no executor offers the platform property ${formatProperty(unmet)}${available}. ` +
+        `Remove it from the action, or ${remedy} in Hearth's config.`,
+    );
+  }
+
+  private offers(offered: Platform, required: PlatformProperty): boolean {
+    const values = offered.filter(({ name }) => name === required.name).map(({ value }) => value);
+    if (this.rules.minimum.includes(required.name))
+      return values.some((value) => Number(value) >= Number(required.value));
+    const normal = (value: string): string => (CASELESS.includes(required.name) ? value.toLowerCase() : value);
+    return values.some((value) => normal(value) === normal(required.value));
+  }
 }
 
 function formatProperty({ name, value }: PlatformProperty): string {

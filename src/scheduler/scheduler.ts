@@ -1,155 +1,172 @@
-import { successOf } from "../reapi/action-result.js";
-import { digestKey } from "../reapi/digest.js";
-import { Code, HearthError, missingInputs } from "../reapi/errors.js";
-import type { ActionId, ExecutorLink, Job, Origin } from "../reapi/job.js";
-import type { Log } from "../reapi/log.js";
-import type { ExecuteResponse } from "../reapi/messages.js";
-import type { Platform } from "../reapi/platform.js";
-import { statusOf } from "../reapi/status.js";
-import type { ActionCache } from "../storage/action-cache.js";
+import { randomUUID } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { onAbort } from "../reapi/abort.js";
+import { Code, HearthError, messageOf } from "../reapi/errors.js";
+import type { ExecutorLink } from "../reapi/job.js";
 import type { Holds } from "../storage/holds.js";
-import { Admission, type AdmissionOptions } from "./admission.js";
-import { Dispatcher, type Task } from "./dispatcher.js";
-import { requirementsOf } from "./matching.js";
-import { type Operation, type OperationState, Stage } from "./operation.js";
-import { OperationTable } from "./operation-table.js";
+import { Conclusion, type ConclusionParts } from "./conclusion.js";
+import { Demand } from "./demand.js";
+import { Dispatcher } from "./dispatch/dispatcher.js";
+import { Fleet } from "./fleet.js";
+import { type ExecutionRequest, Intake, type IntakeParts } from "./intake.js";
+import { Leases } from "./leases.js";
+import { type OperationState, Operations } from "./operations.js";
+import { Reaper, type ReaperParts } from "./reaper.js";
+import { TaskBoard } from "./task-board.js";
+import { restoreDigest, type TaskRecord } from "./task-record.js";
 
-export interface SchedulerOptions extends AdmissionOptions {
-  readonly actionCache: ActionCache;
-  readonly holds: Holds;
-  readonly abandonAfterMs: number;
-  readonly maxOperations: number;
-  readonly ignoredProperties: readonly string[];
-  readonly log: Log;
-  /** What to add to the priority that the client asked for. */
-  priorityOf(job: Job): number;
+const UPKEEP_INTERVAL_MS = 1000;
+
+export type SchedulerOptions = Pick<IntakeParts, "admission" | "matcher" | "maxOperations" | "hintsFor"> &
+  Omit<ConclusionParts, "board" | "fleet"> &
+  Pick<ReaperParts, "state" | "abandonAfterMs" | "waitForExecutorMs"> & {
+    readonly holds: Holds;
+    /** Unless executors are expected, an action that none of those present can run fails at once. */
+    readonly expectsExecutors: boolean;
+  };
+
+/** An executor's place in the farm. */
+export interface Membership {
+  /** One that drains gets no more work. Settles when the tasks that it has now are done with. */
+  setDraining(isDraining: boolean): Promise<void>;
+  /** Its tasks are queued again. */
+  leave(): Promise<void>;
 }
 
-export interface ExecutionRequest extends ActionId {
-  readonly skipCacheLookup: boolean;
-  readonly priority: number;
-  readonly origin: Origin;
-}
-
-/** A task with the operations that wait for it. */
-interface Execution {
-  readonly task: Task;
-  readonly operations: Set<Operation>;
-  stage: Stage;
-}
-
-/** Answers requests from the action cache or by running them, and runs identical ones only once. */
+/** One server's part of the farm: it wires the scheduler's parts together, and keeps them in step with the tasks. */
 export class Scheduler {
-  readonly operations: OperationTable;
-  private readonly admission: Admission;
-  private readonly dispatcher = new Dispatcher();
-  private readonly joinable = new Map<string, Execution>();
-  private readonly publications = new Set<Promise<void>>();
-  private shutdown: HearthError | undefined;
+  readonly board: TaskBoard;
+  readonly operations: Operations;
+  readonly fleet: Fleet;
+  private readonly dispatcher: Dispatcher;
+  private readonly leases: Leases;
+  private readonly intake: Intake;
+  private readonly demand = new Demand();
+  private readonly releases = new Map<string, () => void>();
+  private readonly closing = new AbortController();
+  private executorsEverJoined = 0;
 
-  constructor(private readonly options: SchedulerOptions) {
-    this.operations = new OperationTable(options.abandonAfterMs);
-    this.admission = new Admission(options);
+  static async start(options: SchedulerOptions): Promise<Scheduler> {
+    const serverId = randomUUID();
+    const scheduler = new Scheduler(options, serverId);
+    const { board, fleet, leases, operations } = scheduler;
+    await Promise.all([board.start(), fleet.start(), fleet.heartbeat()]);
+    const reaper = new Reaper({ ...options, serverId, board, fleet, leases, operations });
+    void scheduler.keepUp(() => fleet.heartbeat(), UPKEEP_INTERVAL_MS);
+    void scheduler.keepUp(() => reaper.sweep(), Math.min(UPKEEP_INTERVAL_MS, options.abandonAfterMs));
+    return scheduler;
   }
 
-  addExecutor(executor: ExecutorLink): void {
-    this.dispatcher.addExecutor(executor);
+  private constructor(
+    private readonly options: SchedulerOptions,
+    serverId: string,
+  ) {
+    const { state, matcher, log } = options;
+    const board = new TaskBoard(state.tasks);
+    const dispatcher = new Dispatcher({
+      canRun: (executor, needs) => matcher.canRun(executor, needs),
+      start: (taskId, executorId, free) => this.startTask(taskId, executorId, free),
+      now: () => performance.now(),
+      // A timer may fire a little before its time by that clock.
+      after: (millis, callback) => void setTimeout(callback, millis + 2).unref(),
+    });
+    const fleet = new Fleet({ serverId, servers: state.servers, dispatcher, matcher });
+    const conclusion = new Conclusion({ ...options, board, fleet });
+    const mayGrow = (): boolean => options.expectsExecutors || this.executorsEverJoined > 1;
+    [this.board, this.dispatcher, this.fleet] = [board, dispatcher, fleet];
+    this.operations = new Operations(board, serverId);
+    this.leases = new Leases({
+      serverId,
+      board,
+      fleet,
+      log,
+      conclude: (task, response) => conclusion.conclude(task, response),
+    });
+    this.intake = new Intake({ ...options, serverId, board, fleet, merges: state.merges, mayGrow });
+    board.observe((id, task) => this.follow(id, task));
+    // Every waiting client listens to it.
+    setMaxListeners(0, this.closing.signal);
+  }
+
+  join(link: ExecutorLink): Membership {
+    const member = this.fleet.add(link);
+    this.executorsEverJoined++;
+    link.prewarm(this.demand.mostWanted((needs) => this.options.matcher.canRun(link, needs)));
+    return {
+      setDraining: (isDraining): Promise<void> => {
+        member.isDraining = isDraining;
+        this.fleet.refresh(member);
+        return this.leases.ended(member);
+      },
+      leave: (): Promise<void> => {
+        this.fleet.remove(member);
+        return this.leases.revoke(member);
+      },
+    };
   }
 
   async *execute(request: ExecutionRequest, signal: AbortSignal): AsyncIterable<OperationState> {
-    yield* (await this.openOperation(request, signal)).watch(signal);
+    this.closing.signal.throwIfAborted();
+    yield* this.wait(await this.intake.open(request, signal), signal);
   }
 
-  async close(): Promise<void> {
-    this.shutdown = new HearthError(Code.UNAVAILABLE, "Hearth is shutting down. Retry.");
-    await this.dispatcher.cancelAll(this.shutdown);
-    await Promise.all(this.publications);
-  }
-
-  private async openOperation(request: ExecutionRequest, signal: AbortSignal): Promise<Operation> {
-    const { actionCache, ignoredProperties, maxOperations, priorityOf } = this.options;
-    const job = await this.admission.load(request, request.origin);
-    const cached = request.skipCacheLookup || job.doNotCache ? undefined : await actionCache.get(job);
-    if (cached && !cached.exitCode) return this.finished(job, { result: cached, cachedResult: true, status: {} });
-
-    const requirements = requirementsOf(job.platform, ignoredProperties);
-    this.dispatcher.checkMatch(requirements);
-    const priority = request.priority + priorityOf(job);
-    const missing = await this.admission.checkInputs(job);
-    // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
-    if (missing.length > 0) return this.finished(job, { status: statusOf(missingInputs(missing)) });
-
-    signal.throwIfAborted();
-    if (this.shutdown) throw this.shutdown;
-    if (this.operations.liveCount >= maxOperations) {
-      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
+  async *wait(name: string, signal: AbortSignal): AsyncIterable<OperationState> {
+    const either = new AbortController();
+    const forget = [signal, this.closing.signal].map((source) => onAbort(source, () => either.abort(source.reason)));
+    try {
+      yield* this.operations.watch(name, either.signal);
+    } finally {
+      for (const stopListening of forget) stopListening();
     }
-    const running = job.doNotCache ? undefined : this.joinable.get(mergeKey(job));
-    const execution = running ?? this.createExecution(job, requirements, priority);
-    const operation = this.join(execution);
-    if (running) this.dispatcher.hasten(execution.task, priority);
-    else this.dispatcher.submit(execution.task);
-    return operation;
   }
 
-  private finished(job: Job, response: ExecuteResponse): Operation {
-    const operation = this.operations.open(job);
-    operation.complete(response);
-    return operation;
+  /** Tells this server's clients to retry, and hands its executors' tasks back to the farm. */
+  async close(): Promise<void> {
+    this.closing.abort(new HearthError(Code.UNAVAILABLE, "Hearth is shutting down. Retry."));
+    const members = [...this.fleet.members.values()];
+    for (const member of members) this.fleet.remove(member);
+    await Promise.all(members.map((member) => this.leases.revoke(member)));
   }
 
-  private createExecution(job: Job, requirements: Platform, priority: number): Execution {
-    const release = this.options.holds.hold([{ kind: "directory", digest: job.inputRoot }]);
-    const onStart = (): void => {
-      execution.stage = Stage.EXECUTING;
-      for (const operation of execution.operations) operation.advance(execution.stage);
-    };
-    const onEnd = (response: ExecuteResponse): void => {
-      release();
-      const publication = this.publish(execution, response).finally(() => this.publications.delete(publication));
-      this.publications.add(publication);
-    };
-    const execution: Execution = {
-      task: { job, requirements, priority, onStart, onEnd },
-      operations: new Set(),
-      stage: Stage.QUEUED,
-    };
-    if (!job.doNotCache) this.joinable.set(mergeKey(job), execution);
-    return execution;
+  private startTask(taskId: string, executorId: string, free: () => void): void {
+    const member = this.fleet.members.get(executorId);
+    if (member) this.leases.start(taskId, member, { free, onEnd: () => this.offer(taskId) });
   }
 
-  private join(execution: Execution): Operation {
-    const operation = this.operations.open(execution.task.job, (ended) => {
-      execution.operations.delete(ended);
-      if (execution.operations.size > 0 || execution.stage === Stage.COMPLETED) return;
-      this.closeToJoiners(execution);
-      this.dispatcher.cancel(execution.task, new HearthError(Code.CANCELLED, "every client has left"));
-    });
-    operation.advance(execution.stage);
-    execution.operations.add(operation);
-    return operation;
+  private follow(id: string, task: TaskRecord | undefined): void {
+    this.offer(id);
+    if (task && task.response === undefined) {
+      if (!this.releases.has(id))
+        this.releases.set(id, this.options.holds.hold([{ kind: "directory", digest: restoreDigest(task.inputRoot) }]));
+      return;
+    }
+    this.releases.get(id)?.();
+    this.releases.delete(id);
+    if (task) this.demand.note(task);
   }
 
-  private async publish(execution: Execution, response: ExecuteResponse): Promise<void> {
-    const { actionCache, log } = this.options;
-    const { job } = execution.task;
-    // Before the result is visible, so that a request that skips the cache never gets one older than itself.
-    this.closeToJoiners(execution);
-    execution.stage = Stage.COMPLETED;
-    const result = job.doNotCache ? undefined : successOf(response);
-    if (result)
-      await actionCache.put(job, result).catch((error: unknown) => log.warn({ err: error }, "cannot cache a result"));
-    if (response.status?.code === Code.INTERNAL)
-      log.warn({ action: job.actionDigest.hash }, response.status.message ?? "");
-    for (const operation of execution.operations) operation.complete(response);
+  /** The dispatcher has exactly the tasks that are queued, and that this server is not claiming already. */
+  private offer(id: string): void {
+    const task = this.board.live.get(id);
+    if (!task || task.lease || this.leases.isClaiming(id)) {
+      this.dispatcher.withdraw(id);
+      return;
+    }
+    const { instanceName, requirements, priority, affinity, origin, attempt } = task;
+    const needs = { instanceName, requirements, sizeClass: attempt.sizeClass };
+    this.dispatcher.submit({ id, needs, priority, affinity, flow: origin.invocationId });
   }
 
-  private closeToJoiners(execution: Execution): void {
-    const key = mergeKey(execution.task.job);
-    if (this.joinable.get(key) === execution) this.joinable.delete(key);
+  private async keepUp(chore: () => Promise<void>, intervalMs: number): Promise<void> {
+    for (let hasFailed = false; !this.closing.signal.aborted; await sleep(intervalMs, undefined, { ref: false })) {
+      try {
+        await chore();
+        hasFailed = false;
+      } catch (error) {
+        if (!hasFailed) this.options.log.warn({ error: messageOf(error) }, "the scheduler's upkeep is failing");
+        hasFailed = true;
+      }
+    }
   }
-}
-
-function mergeKey(action: ActionId): string {
-  return `${digestKey(action.actionDigest)} ${action.instanceName}`;
 }

@@ -1,5 +1,21 @@
 import { type Address, formatAddress } from "../reapi/address.js";
 import { failedPrecondition, type HearthError, messageOf } from "../reapi/errors.js";
+import type { Log } from "../reapi/log.js";
+import type { Authenticator } from "./access/authenticator.js";
+
+/** PEM. With `clientCa`, a client must show a certificate from that authority. */
+export interface TlsIdentity {
+  readonly cert: Buffer;
+  readonly key: Buffer;
+  readonly clientCa: Buffer | undefined;
+}
+
+/** What guards every address. */
+export interface Gate {
+  readonly tls: TlsIdentity | undefined;
+  readonly authenticator: Authenticator;
+  readonly log: Log;
+}
 
 export interface Listener {
   /** With the real port, if 0 was asked for. */

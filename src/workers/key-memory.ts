@@ -1,8 +1,9 @@
 import { LRUCache } from "lru-cache";
 import { z } from "zod";
-import { toWire } from "../reapi/digest.js";
 import type { Job } from "../reapi/job.js";
+import { toSample } from "../reapi/link.js";
 import type { Log } from "../reapi/log.js";
+import type { hearthV1 } from "../reapi/messages.js";
 import { readVersioned, type VersionedFile, writeVersioned } from "../storage/versioned-file.js";
 import { PROTOCOL_NAMES } from "./protocols/protocol.js";
 
@@ -10,11 +11,11 @@ const MAX_KEYS = 500;
 const SAMPLES_PER_KEY = 24;
 const SAVE_DELAY_MS = 2000;
 
-const sampleSchema = z.object({
-  instanceName: z.string(),
-  digestFunction: z.number(),
-  actionDigest: z.object({ hash: z.string().nullish(), sizeBytes: z.number().nullish() }),
-  mnemonic: z.string(),
+const sampleSchema: z.ZodType<RequestSample> = z.object({
+  instanceName: z.string().nullish(),
+  digestFunction: z.number().nullish(),
+  actionDigest: z.object({ hash: z.string().nullish(), sizeBytes: z.number().nullish() }).nullish(),
+  mnemonic: z.string().nullish(),
 });
 
 const factsSchema = z.object({
@@ -32,7 +33,7 @@ const factsSchema = z.object({
 
 const stateSchema = z.object({ keys: z.array(z.tuple([z.string(), factsSchema])) });
 
-export type RequestSample = z.infer<typeof sampleSchema>;
+export type RequestSample = hearthV1.ActionSample.$Properties;
 export type KeyFacts = z.infer<typeof factsSchema>;
 
 /** What Hearth has learnt about each worker key. It survives restarts. */
@@ -76,18 +77,26 @@ export class KeyMemory {
 
   noteSuccess(keyId: string, job: Job, concurrency: number): void {
     const before = this.get(keyId);
-    const sample = {
-      instanceName: job.instanceName,
-      digestFunction: job.actionDigest.fn.wireValue,
-      actionDigest: toWire(job.actionDigest),
-      mnemonic: job.origin.mnemonic,
-    };
-    const others = before?.samples.filter((it) => it.actionDigest.hash !== job.actionDigest.hash) ?? [];
+    const sample = toSample(job, job.origin.mnemonic);
+    const others = before?.samples.filter((it) => it.actionDigest?.hash !== job.actionDigest.hash) ?? [];
     this.update(keyId, {
       requests: (before?.requests ?? 0) + 1,
       concurrency: Math.max(before?.concurrency ?? 1, concurrency),
       lastUsedMs: Date.now(),
       samples: [sample, ...others].slice(0, SAMPLES_PER_KEY),
+    });
+  }
+
+  /** Takes on keys that other executors have used. Gives those that were new here. */
+  adopt(keys: readonly hearthV1.KeyInDemand.$Properties[]): string[] {
+    return keys.flatMap(({ key, protocol, requests, samples }) => {
+      if (!key || this.get(key)) return [];
+      this.update(key, {
+        protocol: PROTOCOL_NAMES.find((name) => name === protocol),
+        requests: requests ?? 0,
+        samples: samples?.slice(0, SAMPLES_PER_KEY) ?? [],
+      });
+      return [key];
     });
   }
 

@@ -24,6 +24,8 @@ export interface WorkerPlan {
   readonly allowsOneShot: boolean;
 }
 
+type OneShot = { readonly oneShot: string };
+
 export interface PlannerOptions {
   readonly blobs: BlobStore;
   readonly directories: DirectorySource;
@@ -39,31 +41,38 @@ export class WorkerPlanner {
   }
 
   /** Gives the plan, or the reason why the job runs one-shot. */
-  async plan(job: Job): Promise<WorkerPlan | { readonly oneShot: string }> {
-    if (!asksForWorker(job.platform)) return { oneShot: "the action does not ask for a worker" };
-    const settings = settingsFor(job, this.options.profiles);
-    if (settings.never) return { oneShot: "its profile says never to use a worker" };
-    const [executable, ...args] = job.command.argv;
-    const { startup, flagFiles } = splitArguments(args);
-    if (flagFiles.length === 0) return { oneShot: "the command has no flag file, so there is no request to send" };
-
-    const requestArguments = await expandFlagFiles(flagFiles, (path) => this.readInputFile(job, path));
-    const tool = await this.toolInputs.toolOf(job, startup);
-    const hasKeyButNoMarks = Boolean(propertyValue(job.platform, WorkerProperty.clientKey)) && !tool.marked;
-    const { perActionVariables } = this.options;
+  async plan(job: Job): Promise<WorkerPlan | OneShot> {
+    const keyed = await this.keyOf(job);
+    if ("oneShot" in keyed) return keyed;
+    const { key, settings, flagFiles } = keyed;
+    const hasKeyButNoMarks = Boolean(propertyValue(job.platform, WorkerProperty.clientKey)) && !key.tool.marked;
     return {
       job,
-      key: workerKeyOf(job, { startup, tool, settings, perActionVariables }),
-      label: (job.origin.mnemonic || basename(executable)).slice(0, 100),
+      key,
+      label: (job.origin.mnemonic || basename(job.command.argv[0])).slice(0, 100),
       settings,
-      requestArguments,
+      requestArguments: await expandFlagFiles(flagFiles, (path) => this.readInputFile(job, path)),
       allowsOneShot: !isFromBuck2(job) && !hasKeyButNoMarks,
     };
   }
 
-  /** What the job's profile adds to its priority. */
-  priorityOf(job: Job): number {
-    return asksForWorker(job.platform) ? (settingsFor(job, this.options.profiles).priority ?? 0) : 0;
+  /** For the scheduler: which jobs can share a worker, and what the profile adds to the priority. */
+  async hintsFor(job: Job): Promise<{ affinity?: string; priority: number }> {
+    const keyed = await this.keyOf(job);
+    return "oneShot" in keyed ? { priority: 0 } : { affinity: keyed.key.id, priority: keyed.settings.priority ?? 0 };
+  }
+
+  private async keyOf(
+    job: Job,
+  ): Promise<{ key: WorkerKey; settings: WorkerSettings; flagFiles: readonly string[] } | OneShot> {
+    const { profiles, perActionVariables } = this.options;
+    if (!asksForWorker(job.platform)) return { oneShot: "the action does not ask for a worker" };
+    const settings = settingsFor(job, profiles);
+    if (settings.never) return { oneShot: "its profile says never to use a worker" };
+    const { startup, flagFiles } = splitArguments(job.command.argv.slice(1));
+    if (flagFiles.length === 0) return { oneShot: "the command has no flag file, so there is no request to send" };
+    const tool = await this.toolInputs.toolOf(job, startup);
+    return { key: workerKeyOf(job, { startup, tool, settings, perActionVariables }), settings, flagFiles };
   }
 
   private async readInputFile(job: Job, path: string): Promise<Buffer | undefined> {

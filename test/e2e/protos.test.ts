@@ -8,6 +8,7 @@ const BAZEL_SOURCE = "/usr/src/bazel-bootstrap";
 const OURS = join(REPOSITORY, "protos");
 
 function upstreamPath(file) {
+  if (file.includes("remoteworkers")) return join(REPOSITORY, "node_modules/google-proto-files", file);
   if (file.startsWith("blaze/")) return `${BAZEL_SOURCE}/src/main/protobuf/worker_protocol.proto`;
   return `${BAZEL_SOURCE}/third_party/${file.startsWith("build/") ? "remoteapis" : "googleapis"}/${file}`;
 }

@@ -1,60 +1,132 @@
-import { setImmediate } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { Dispatcher } from "../../src/scheduler/dispatcher.js";
+import { Dispatcher } from "../../src/scheduler/dispatch/dispatcher.js";
+import { Matcher } from "../../src/scheduler/matching.js";
+import { Clock } from "../simulation/clock.js";
+import { PROFILE, simulateFarm } from "../simulation/farm.js";
 
 const POOLS = ["a", "b"];
-const step = fc.oneof(
-  fc.record({ submit: fc.constantFrom(...POOLS), priority: fc.integer({ min: -2, max: 2 }) }),
-  fc.record({ finish: fc.nat() }),
-  fc.record({ cancel: fc.nat() }),
-);
+const inPool = (value) => [{ name: "Pool", value }];
 
-it("ends each task once, fills but never overfills the slots, and starts the most urgent first", async () => {
-  await fc.assert(
-    fc.asyncProperty(fc.array(step, { maxLength: 80, size: "max" }), async (script) => {
-      const dispatcher = new Dispatcher();
-      const tasks = [];
-      const inState = (state, pool?) => tasks.filter((task) => task.state === state && (!pool || task.pool === pool));
-      for (const pool of POOLS) {
-        const run = (task, signal) =>
-          new Promise((resolve) => {
-            const [mostUrgent] = [task, ...inState("queued", pool)].sort(
-              (left, right) => left.priority - right.priority || left.id - right.id,
-            );
-            task.wasInOrder = mostUrgent === task && task.pool === pool;
-            task.finish = () => resolve({});
-            signal.addEventListener("abort", task.finish);
-          });
-        dispatcher.addExecutor({ slots: 2, platform: [{ name: "Pool", value: pool }], run });
-      }
+function farm() {
+  const [clock, matcher] = [new Clock(), new Matcher({ ignore: [], minimum: [] })];
+  const started = [];
+  const dispatcher = new Dispatcher({
+    canRun: (executor, needs) => matcher.canRun(executor, needs),
+    now: () => clock.now,
+    after: (millis, callback) => clock.after(millis, callback),
+    start: (id, executor, free) => started.push({ id, executor, free }),
+  });
+  return {
+    clock,
+    dispatcher,
+    started,
+    join(id, { pool = "a", slots = 1, warm = [], warmUpMs = 5000 } = {}) {
+      const warmKeys = warm.map((affinity) => ({ affinity, capacity: 1, warmUpMs, requestMs: 1000 }));
+      dispatcher.setExecutor(id, { ...PROFILE, platform: inPool(pool) }, { slots, warmKeys });
+    },
+    submit(id, { pool = "a", priority = 0, flow = "", affinity } = {}) {
+      const needs = { instanceName: "", requirements: inPool(pool), sizeClass: 1 };
+      dispatcher.submit({ id, needs, priority, flow, affinity });
+    },
+    placed: () => started.map(({ id, executor }) => `${id} on ${executor}`),
+  };
+}
 
-      for (const { submit: pool, priority, finish, cancel } of script) {
-        if (pool) {
-          const task = {
-            id: tasks.length,
-            pool,
-            priority,
-            state: "queued",
-            ends: 0,
-            requirements: [{ name: "Pool", value: pool }],
-          };
-          const onStart = () => Object.assign(task, { state: "running" });
-          const onEnd = () => Object.assign(task, { state: "ended", ends: task.ends + 1 });
-          tasks.push(Object.assign(task, { job: task, onStart, onEnd }));
-          dispatcher.submit(task);
-        }
-        tasks[finish % tasks.length]?.finish?.();
-        if (tasks[cancel % tasks.length]) dispatcher.cancel(tasks[cancel % tasks.length], new Error("cancelled"));
-        await setImmediate();
-        for (const name of POOLS) {
-          const running = inState("running", name).length;
-          expect(running).toBe(Math.min(2, running + inState("queued", name).length));
-        }
-      }
-      await dispatcher.cancelAll(new Error("over"));
-      expect(tasks.filter((task) => task.ends !== 1 || task.wasInOrder === false)).toEqual([]);
-    }),
-    { numRuns: 50 },
+it("starts each task once where it matches, never overfills a slot, and leaves none waiting for ever", () => {
+  const key = fc.option(fc.constantFrom("javac", "tsc"), { nil: undefined });
+  const task = fc.record({
+    pool: fc.constantFrom(...POOLS),
+    priority: fc.nat(2),
+    flow: fc.constantFrom("x", "y"),
+    affinity: key,
+  });
+  const step = fc.oneof(
+    { weight: 3, arbitrary: fc.record({ task }) },
+    { weight: 2, arbitrary: fc.record({ finish: fc.nat() }) },
+    fc.record({ withdraw: fc.nat() }),
+    fc.record({ report: fc.nat(3), warm: fc.subarray(["javac", "tsc"]) }),
+    fc.record({ tick: fc.constant(true) }),
   );
+  fc.assert(
+    fc.property(fc.array(step, { maxLength: 120, size: "max" }), (script) => {
+      const { clock, dispatcher, started, join, submit } = farm();
+      const [tasks, withdrawn] = [[], new Set()];
+      const running = () => started.filter(({ isOver }) => !isOver);
+      const finish = (run) => run && Object.assign(run, { isOver: true }).free();
+      const report = (index, warm) => join(index, { pool: POOLS[index % 2], slots: 2, warm });
+      for (const index of [0, 1, 2, 3]) report(index, []);
+
+      for (const move of script) {
+        if (move.task) submit(tasks.push(move.task) - 1, move.task);
+        if (move.warm) report(move.report, move.warm);
+        if (move.tick) clock.step();
+        finish(running()[move.finish % running().length]);
+        const victim = move.withdraw % tasks.length;
+        if (tasks[victim] && !started.some(({ id }) => id === victim))
+          dispatcher.withdraw(victim, withdrawn.add(victim));
+
+        for (const index of [0, 1, 2, 3]) {
+          const busy = running().filter(({ executor }) => executor === index).length;
+          const isStuck = ({ pool, affinity }, id) =>
+            pool === POOLS[index % 2] && !affinity && !withdrawn.has(id) && !started.some((run) => run.id === id);
+          expect(busy).toBe(tasks.some(isStuck) ? 2 : Math.min(busy, 2));
+        }
+      }
+      while (running().length > 0 || clock.step()) finish(running()[0]);
+      expect(started.map(({ id }) => id).sort()).toEqual([...tasks.keys()].filter((id) => !withdrawn.has(id)).sort());
+      expect(started.filter(({ id, executor }) => tasks[id].pool !== POOLS[executor % 2])).toEqual([]);
+    }),
+    { numRuns: 150 },
+  );
+});
+
+it("serves priorities in order, and the builds of one priority in turn", () => {
+  const { started, join, submit } = farm();
+  for (let index = 0; index < 10_000; index++) submit(`large ${index}`, { flow: "large" });
+  for (let index = 0; index < 10; index++) submit(`small ${index}`, { flow: "small" });
+  submit("urgent", { flow: "large", priority: -1 });
+  join("only");
+  while (started.length < 21) started.at(-1).free();
+  const ids = started.map(({ id }) => id);
+  expect(ids.slice(0, 4)).toEqual(["urgent", "large 0", "small 0", "large 1"]);
+  expect(ids).toContain("small 9");
+});
+
+it.each([
+  { warmUpMs: 5000, expected: "second on warm" },
+  { warmUpMs: 100, expected: "second on cold" },
+])("waits for a busy worker only if a cold start of $warmUpMs ms costs more", ({ warmUpMs, expected }) => {
+  const { started, join, submit, placed } = farm();
+  join("cold");
+  join("warm", { warm: ["javac"], warmUpMs });
+  for (const id of ["first", "second"]) submit(id, { affinity: "javac" });
+  started[0].free();
+  expect(placed()).toEqual(["first on warm", expected]);
+});
+
+it("stops waiting for a worker that stays busy", () => {
+  const { clock, join, submit, placed } = farm();
+  join("cold");
+  join("warm", { warm: ["javac"] });
+  for (const id of ["first", "second"]) submit(id, { affinity: "javac" });
+  while (clock.step());
+  expect([placed(), clock.now]).toEqual([["first on warm", "second on cold"], 5000]);
+});
+
+it("spreads a burst beyond the one warm executor", () => {
+  const { started, join, submit } = farm();
+  join("warm", { warm: ["javac"] });
+  for (let index = 0; index < 9; index++) join(`cold ${index}`);
+  for (let index = 0; index < 200; index++) submit(index, { affinity: "javac" });
+  expect(new Set(started.map(({ executor }) => executor)).size).toBe(10);
+});
+
+it("runs 95% warm on a simulated farm of 1,000 executors and 200 keys", () => {
+  const options = { executors: 1000, keys: 200, actions: 100_000, seed: 1 };
+  const [warm, random] = ["warm", "random"].map((placement) => simulateFarm({ ...options, placement }));
+  expect(warm.finished).toBe(100_000);
+  expect(warm.warmShare).toBeGreaterThanOrEqual(0.95);
+  expect(warm.longestWaitMs).toBeLessThan(30_000);
+  expect(random.warmShare).toBeLessThan(0.5);
 });

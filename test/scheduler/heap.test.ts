@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { Heap } from "../../src/scheduler/heap.js";
+import { Heap } from "../../src/scheduler/dispatch/heap.js";
 
 it("always has the least item on top, through any puts, moves and removals", () => {
   const steps = fc.array(fc.tuple(fc.boolean(), fc.nat(30), fc.integer({ min: -50, max: 50 })), {

@@ -2,10 +2,14 @@ import { expect, it } from "vitest";
 import { Code } from "../../src/reapi/errors.js";
 import { Methods } from "../../src/reapi/methods.js";
 import { collect, responseOf } from "../support/client.js";
-import { Gate, startHearth, UNSANDBOXED } from "../support/fixtures.js";
+import { Gate, startHearth, UNSANDBOXED, useRedis } from "../support/fixtures.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
+import { STATE } from "../support/setups.js";
 
-const start = async (config = {}) => (await startHearth({ config: { ...UNSANDBOXED, ...config } })).client;
+async function start(config = {}) {
+  const redis = STATE === "redis" ? { url: (await useRedis()).url } : undefined;
+  return (await startHearth({ config: { ...UNSANDBOXED, redis, ...config } })).client;
+}
 const shell = (script, spec = {}) => ({ args: ["sh", "-c", script], ...spec });
 const at = (priority) => ({ request: { executionPolicy: { priority } } });
 

@@ -38,10 +38,9 @@ it.each(DIGEST_FUNCTIONS)("offers $name, and answers an action in it", async (fn
   expect(ran.result.outputFiles[0]?.digest?.hash).toHaveLength(fn.hashLength);
 });
 
-it("offers no execution without an executor, and says so to a client that tries", async () => {
-  const { client } = await startHearth({ flags: ["--slots", "0"] });
-  expect((await client.unary(Methods.getCapabilities, {})).executionCapabilities).toBeNull();
-  await expect(client.sh("true")).rejects.toMatchObject({ code: Code.FAILED_PRECONDITION, message: /no executor/ });
+it("says so to a client when no executor joins in time", async () => {
+  const { client } = await startHearth({ config: { slots: 0, execution: { waitForExecutor: "100ms" } } });
+  expect(await client.sh("true")).toMatchObject({ code: Code.FAILED_PRECONDITION, error: /no executor has joined/ });
 });
 
 it("answers health checks over gRPC and HTTP", async () => {

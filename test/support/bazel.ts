@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { execa } from "execa";
 import { makeTemporaryFolder, removeFolder } from "./hearth.js";
@@ -62,15 +62,23 @@ export class Workspace {
     return readFileSync(join(this.folder, "bazel-bin", path), "utf8");
   }
 
+  /** It works during a build too, when Bazel has not yet made its bazel-bin link. */
+  listOutputs(pattern: RegExp): string[] {
+    const out = join(this.home, "output/execroot/_main/bazel-out");
+    const configuration = existsSync(out) && readdirSync(out).find((name) => name.endsWith("-fastbuild"));
+    const bin = join(out, `${configuration}/bin`);
+    const paths = existsSync(bin) ? readdirSync(bin, { recursive: true, encoding: "utf8" }) : [];
+    return paths.filter((path) => pattern.test(path)).sort();
+  }
+
   /** The hash of each output whose path matches. */
   hashOutputs(pattern: RegExp): Record<string, string> {
     const bin = join(this.folder, "bazel-bin");
-    const paths = readdirSync(`${bin}/`, { recursive: true, encoding: "utf8" }).filter((path) => pattern.test(path));
     const hashOf = (path: string): string =>
       createHash("sha256")
         .update(readFileSync(join(bin, path)))
         .digest("hex");
-    return Object.fromEntries(paths.sort().map((path) => [path, hashOf(path)]));
+    return Object.fromEntries(this.listOutputs(pattern).map((path) => [path, hashOf(path)]));
   }
 
   async dispose(): Promise<void> {

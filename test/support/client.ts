@@ -9,9 +9,11 @@ import {
   hearthV1,
   type longrunning,
   re,
+  unpack,
   type WireDigest,
 } from "../../src/reapi/messages.js";
 import { Methods, REQUEST_METADATA_HEADER } from "../../src/reapi/methods.js";
+import { inInstance } from "../../src/reapi/resource-name.js";
 import { secondsAndNanos } from "../../src/reapi/time.js";
 import { concatChunks } from "../../src/storage/blob-store.js";
 import { encodeFiles, type Files } from "./files.js";
@@ -44,6 +46,8 @@ export interface Ran {
   readonly stderr: string;
   readonly files: Record<string, string>;
   readonly use: hearthV1.WorkerUse | undefined;
+  /** The name of the executor that ran it. */
+  readonly executor: string;
 }
 
 export function wireDigestOf(content: string | Uint8Array, fn: DigestFunction = SHA256): WireDigest {
@@ -59,8 +63,7 @@ export function responseOf(operation: longrunning.Operation.$Properties | undefi
 }
 
 export function auxiliary<Message>(result: re.ActionResult.$Properties, type: Decoder<Message>): Message | undefined {
-  const found = result.executionMetadata?.auxiliaryMetadata?.find((any) => any.type_url === type.getTypeUrl());
-  return found && decode(type, found.value ?? new Uint8Array(), "auxiliary metadata");
+  return unpack(type, result.executionMetadata?.auxiliaryMetadata);
 }
 
 export async function collect<Item>(items: AsyncIterable<Item>): Promise<Item[]> {
@@ -73,6 +76,7 @@ export async function collect<Item>(items: AsyncIterable<Item>): Promise<Item[]>
 export class Client extends GrpcClient {
   /** The digest function of everything that it sends. */
   fn: DigestFunction = SHA256;
+  instanceName = "";
 
   async put(content: string | Uint8Array): Promise<WireDigest> {
     const digest = wireDigestOf(content, this.fn);
@@ -84,14 +88,18 @@ export class Client extends GrpcClient {
     const blobDigests = [...blobs].map(([hash, data]) => ({ hash, sizeBytes: data.length }));
     let batch: re.BatchUpdateBlobsRequest.Request.$Properties[] = [];
     let batchBytes = 0;
-    const digestFunction = this.namedFunction;
+    const { instanceName, namedFunction: digestFunction } = this;
     const flush = async (): Promise<void> => {
-      const { responses } = await this.unary(Methods.batchUpdateBlobs, { requests: batch, digestFunction });
+      const { responses } = await this.unary(Methods.batchUpdateBlobs, {
+        requests: batch,
+        digestFunction,
+        instanceName,
+      });
       const failure = responses.find(({ status }) => status?.code);
       if (failure) throw new Error(`upload failed: ${failure.status?.message}`);
       [batch, batchBytes] = [[], 0];
     };
-    for (const digest of (await this.unary(Methods.findMissingBlobs, { blobDigests, digestFunction }))
+    for (const digest of (await this.unary(Methods.findMissingBlobs, { blobDigests, digestFunction, instanceName }))
       .missingBlobDigests) {
       const data = blobs.get(digest.hash ?? "") ?? new Uint8Array();
       if (data.length > 100_000) {
@@ -106,7 +114,7 @@ export class Client extends GrpcClient {
   }
 
   async write(digest: WireDigest, parts: Iterable<Uint8Array>): Promise<number> {
-    const resourceName = `uploads/${randomUUID()}/${blobName(digest, this.fn)}`;
+    const resourceName = inInstance(this.instanceName, `uploads/${randomUUID()}/${blobName(digest, this.fn)}`);
     function* requests(): Iterable<{
       resourceName: string;
       writeOffset: number;
@@ -127,7 +135,9 @@ export class Client extends GrpcClient {
   }
 
   async *stream(digest: WireDigest): AsyncIterable<Uint8Array> {
-    for await (const { data } of this.serverStream(Methods.read, { resourceName: blobName(digest, this.fn) }))
+    for await (const { data } of this.serverStream(Methods.read, {
+      resourceName: inInstance(this.instanceName, blobName(digest, this.fn)),
+    }))
       yield data;
   }
 
@@ -139,7 +149,7 @@ export class Client extends GrpcClient {
     return (await this.unary(Methods.findMissingBlobs, { blobDigests: [digest] })).missingBlobDigests.length === 0;
   }
 
-  async isCached(actionDigest: WireDigest, instanceName = ""): Promise<boolean> {
+  async isCached(actionDigest: WireDigest, instanceName: string = this.instanceName): Promise<boolean> {
     return this.unary(Methods.getActionResult, { actionDigest, instanceName }).then(
       () => true,
       (error: { code: number }) => (error.code === 5 ? false : Promise.reject(error)),
@@ -184,7 +194,7 @@ export class Client extends GrpcClient {
     const headers = { [REQUEST_METADATA_HEADER]: metadata };
     return this.serverStream(
       Methods.execute,
-      { actionDigest, digestFunction: this.namedFunction, ...spec.request },
+      { actionDigest, instanceName: this.instanceName, digestFunction: this.namedFunction, ...spec.request },
       { headers, ...options },
     );
   }
@@ -232,6 +242,7 @@ export class Client extends GrpcClient {
       stderr: await text(result.stderrDigest),
       files: Object.fromEntries(files),
       use: auxiliary(result, hearthV1.WorkerUse),
+      executor: result.executionMetadata?.worker?.replace(/\/.*/, "") ?? "",
     };
   }
 }

@@ -7,7 +7,8 @@ import { DirectoryCache } from "../../src/storage/directory-cache.js";
 import { DiskStore } from "../../src/storage/disk/disk-store.js";
 import { VerifiedBlobStore } from "../../src/storage/verified-blob-store.js";
 import { encodeFiles, type Files } from "./files.js";
-import { Hearth, type HearthOptions, makeTemporaryFolder, removeFolder } from "./hearth.js";
+import { FarmExecutor, Hearth, type HearthOptions, makeTemporaryFolder, removeFolder } from "./hearth.js";
+import { RedisServer } from "./redis.js";
 
 export const quietLog: Log = { info: () => {}, warn: () => {}, error: () => {} };
 
@@ -36,6 +37,22 @@ export async function startHearth(options: HearthOptions = {}) {
   const hearth = await Hearth.start(options);
   onTestFinished(() => hearth.dispose());
   return hearth;
+}
+
+/** An unsandboxed executor with one slot, for one test. Its results bear its name. */
+export async function startExecutor(url: string, name: string, { config = {}, ...options }: HearthOptions = {}) {
+  const executor = await FarmExecutor.start(url, {
+    ...options,
+    config: { ...UNSANDBOXED, slots: 1, ...config, executor: { name, drainTimeout: "20s", ...config.executor } },
+  });
+  onTestFinished(() => executor.dispose());
+  return executor;
+}
+
+export async function useRedis() {
+  const redis = await RedisServer.start();
+  onTestFinished(() => redis.dispose());
+  return redis;
 }
 
 export function temporaryFolder() {

@@ -47,38 +47,27 @@ export async function removeFolder(folder: string): Promise<void> {
   await execa("rm", ["-rf", folder]);
 }
 
-/** A real `hearth serve` process on free ports. */
-export class Hearth {
-  url = "";
-  httpUrl = "";
+/** A real process of one of the commands that keep running. */
+abstract class HearthProcess {
   stdout = "";
   stderr = "";
   readonly home: string;
   readonly process: ChildProcess;
-  private connection: Client | undefined;
-  private readonly exited: Promise<unknown>;
+  readonly exited: Promise<unknown>;
 
-  static async start(options: HearthOptions = {}): Promise<Hearth> {
-    const hearth = new Hearth(options);
-    await hearth.ready().catch(async (error: unknown) => {
-      await hearth.dispose();
-      throw error;
-    });
-    return hearth;
-  }
-
-  private constructor(private readonly options: HearthOptions) {
+  protected constructor(
+    commandAndFlags: readonly string[],
+    protected readonly options: HearthOptions,
+  ) {
     this.home = options.home ?? makeTemporaryFolder();
     const config = join(this.home, "config.json");
     writeFileSync(config, JSON.stringify({ ...TEST_DEFAULTS, ...options.config }));
-    const addresses = ["--listen", `127.0.0.1:${options.port ?? 0}`, "--http", "127.0.0.1:0"];
-    const flags = [...addresses, "--data-dir", this.dataDir, "--config", config, ...(options.flags ?? [])];
     const [command = "", ...args] = [
       ...(options.prefix ?? []),
       process.execPath,
       options.main ?? HEARTH,
-      "serve",
-      ...flags,
+      ...commandAndFlags,
+      ...["--data-dir", this.dataDir, "--config", config, ...(options.flags ?? [])],
     ];
     this.process = spawn(command, args, { env: { ...process.env, ...options.env } });
     this.process.stdout?.on("data", (chunk) => {
@@ -92,6 +81,53 @@ export class Hearth {
 
   get dataDir(): string {
     return join(this.home, "data");
+  }
+
+  async stop(signal: NodeJS.Signals = "SIGTERM"): Promise<void> {
+    this.process.kill(signal);
+    await this.exited;
+  }
+
+  async dispose(): Promise<void> {
+    await this.stop();
+    if (!this.options.home) await removeFolder(this.home);
+  }
+
+  /** Waits for a line on one of its outputs. */
+  protected says(output: "stdout" | "stderr", line: RegExp): Promise<string[]> {
+    return new Promise<string[]>((resolve, reject) => {
+      const look = (): void => {
+        const match = line.exec(this[output]);
+        if (!match) return;
+        this.process[output]?.off("data", look);
+        resolve(match.slice(1));
+      };
+      this.process[output]?.on("data", look);
+      this.process.on("close", (code) => reject(new Error(`hearth exited with ${code}: ${this.stderr}`)));
+    }).catch(async (error: unknown) => {
+      await this.dispose();
+      throw error;
+    });
+  }
+}
+
+/** `hearth serve`, on free ports. */
+export class Hearth extends HearthProcess {
+  url = "";
+  httpUrl = "";
+  private connection: Client | undefined;
+
+  static async start(options: HearthOptions = {}): Promise<Hearth> {
+    const hearth = new Hearth(
+      ["serve", "--listen", `127.0.0.1:${options.port ?? 0}`, "--http", "127.0.0.1:0"],
+      options,
+    );
+    [hearth.url = "", hearth.httpUrl = ""] = await hearth.says("stdout", /ready on (\S+) and (\S+)\n/);
+    return hearth;
+  }
+
+  get port(): number {
+    return Number(new URL(this.url).port);
   }
 
   get client(): Client {
@@ -113,26 +149,27 @@ export class Hearth {
     return JSON.parse(await this.command("workers", "--json"));
   }
 
-  async stop(signal: NodeJS.Signals = "SIGTERM"): Promise<void> {
-    this.process.kill(signal);
-    await this.exited;
+  /** The value of a line of /metrics, such as `hearth_slots`. */
+  async metric(name: string): Promise<number> {
+    const lines = (await (await fetch(`${this.httpUrl}/metrics`)).text()).split("\n");
+    return Number(lines.find((line) => line.startsWith(`${name} `))?.slice(name.length));
+  }
+
+  override async stop(signal?: NodeJS.Signals): Promise<void> {
+    await super.stop(signal);
     this.connection?.close();
   }
+}
 
-  async dispose(): Promise<void> {
-    await this.stop();
-    if (!this.options.home) await removeFolder(this.home);
+/** `hearth executor`, joined to a server. */
+export class FarmExecutor extends HearthProcess {
+  static async start(schedulerUrl: string, options: HearthOptions = {}): Promise<FarmExecutor> {
+    const executor = new FarmExecutor(["executor", "--scheduler", schedulerUrl], options);
+    await executor.says("stderr", /joined the farm/);
+    return executor;
   }
 
-  private ready(): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.process.stdout?.on("data", () => {
-        const [, url, httpUrl] = /ready on (\S+) and (\S+)\n/.exec(this.stdout) ?? [];
-        if (!url || !httpUrl) return;
-        Object.assign(this, { url, httpUrl });
-        resolve();
-      });
-      this.process.on("close", (code) => reject(new Error(`hearth exited with ${code}: ${this.stderr}`)));
-    });
+  get timesJoined(): number {
+    return this.stderr.split("joined the farm").length - 1;
   }
 }

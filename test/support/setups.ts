@@ -10,3 +10,6 @@ export const SANDBOXED_SETUPS = [
 export const EXECUTOR_SETUPS = process.env.HEARTH_E2E
   ? [...SANDBOXED_SETUPS, { sandbox: "none", buildDir: "virtual" }]
   : [{ sandbox: "none", buildDir: "naive" }];
+
+/** Likewise for where the scheduler keeps its state. */
+export const STATE = process.env.HEARTH_E2E ? "redis" : "embedded";

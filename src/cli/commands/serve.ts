@@ -16,6 +16,7 @@ export const serveCommand: CommandModule = {
     ]);
     await runUntilSignalled(config, async (context) => {
       process.stdout.write(banner(await startServer(context), config));
+      return {};
     });
   },
 };

@@ -48,7 +48,7 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
   if (pools.length === 0)
     return "No action has asked for a worker yet. Is --experimental_remote_mark_tool_inputs in your .bazelrc?\n";
   const table = formatTable([
-    ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED"],
+    ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED", "EXECUTOR"],
     ...pools.map((pool) => [
       shortKey(pool.key),
       pool.tool || "-",
@@ -57,6 +57,7 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
       String(pool.warmRequests),
       formatBytes(pool.memoryBytes),
       formatDuration(pool.timeSavedMs),
+      pool.executor,
     ]),
   ]);
   const bars = pools
@@ -67,15 +68,16 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
 
 async function showLogs(client: GrpcClient, { key, json }: { key: string; json: boolean }): Promise<string> {
   const { logs } = await client.unary(Methods.readLogs, { key }, CALL);
-  const complete = logs.map(({ workerId, running, text }) => ({
+  const complete = logs.map(({ workerId, running, text, executor }) => ({
+    executor,
     workerId,
     running: running ?? false,
     text: text ?? "",
   }));
   if (json) return asJson(complete);
   const sections = complete.map(
-    ({ workerId, running, text }) =>
-      `== worker ${workerId} (${running ? "running" : "ended"}) ==\n${printable(text).trimEnd() || "(empty)"}\n`,
+    ({ workerId, running, text, executor }) =>
+      `== worker ${workerId} on ${printable(executor ?? "")} (${running ? "running" : "ended"}) ==\n${printable(text).trimEnd() || "(empty)"}\n`,
   );
   return sections.join("") || "This pool has had no worker since Hearth started.\n";
 }
@@ -89,8 +91,18 @@ type PoolSummary = Omit<hearthV1.Pool, "$unknowns"> & { readonly memoryBytes: nu
 
 /** Spells out the defaults that the wire leaves out, so that scripts always find every field. */
 function summarize(fields: hearthV1.Pool.$Properties): PoolSummary {
-  const { key, instanceName, tool, command, multiplexed, requests, warmRequests, timeSavedMs, barredBecause } =
-    new hearthV1.Pool(fields);
+  const {
+    key,
+    instanceName,
+    tool,
+    command,
+    multiplexed,
+    requests,
+    warmRequests,
+    timeSavedMs,
+    executor,
+    barredBecause,
+  } = new hearthV1.Pool(fields);
   const workers = (fields.workers ?? []).map((worker) => {
     const { id, protocol, answeredRequests, activeRequests, memoryBytes } = new hearthV1.Pool.Worker(worker);
     return { id, protocol, answeredRequests, activeRequests, memoryBytes };
@@ -107,6 +119,7 @@ function summarize(fields: hearthV1.Pool.$Properties): PoolSummary {
     warmRequests,
     memoryBytes,
     timeSavedMs,
+    executor,
     barredBecause,
   };
 }

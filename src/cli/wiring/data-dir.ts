@@ -7,7 +7,13 @@ import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
 import type { Context } from "../context.js";
 
 export const DATA_DIR_MARKER = "hearth.json";
-const ENTRIES = { cache: "cache", workerKeys: "worker-keys.json", scratch: "scratch", trash: "trash" } as const;
+const ENTRIES = {
+  cache: "cache",
+  workerKeys: "worker-keys.json",
+  sizeClassStats: "size-class-stats.json",
+  scratch: "scratch",
+  trash: "trash",
+} as const;
 
 export type DataDir = Readonly<Record<keyof typeof ENTRIES | "root", string>>;
 
@@ -18,14 +24,8 @@ export async function claimDataDir({ config, onStop }: Context): Promise<DataDir
     const root = await realpath(config.dataDir);
     onStop(lockFolder(root, "Stop that, ask it with --server, or choose another --data-dir"));
     await checkFormat(root);
-    const at = (name: string): string => join(root, name);
-    return {
-      root,
-      cache: at(ENTRIES.cache),
-      workerKeys: at(ENTRIES.workerKeys),
-      scratch: at(ENTRIES.scratch),
-      trash: at(ENTRIES.trash),
-    };
+    const paths = Object.entries(ENTRIES).map(([entry, name]) => [entry, join(root, name)]);
+    return { root, ...Object.fromEntries(paths) };
   } catch (error) {
     if (error instanceof HearthError) throw error;
     throw failedPrecondition(

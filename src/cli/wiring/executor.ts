@@ -13,6 +13,7 @@ import { WorkerRunner } from "../../executor/worker-runner.js";
 import { Code, HearthError } from "../../reapi/errors.js";
 import type { ActionId, ExecutorLink } from "../../reapi/job.js";
 import { InputChecker } from "../../storage/input-checker.js";
+import { loadAction } from "../../storage/load-action.js";
 import { InputLists } from "../../workers/input-list.js";
 import { KeyMemory } from "../../workers/key-memory.js";
 import type { WorkerPlanner } from "../../workers/planner.js";
@@ -35,11 +36,16 @@ export interface ExecutorParts {
   readonly dataDir: DataDir;
   readonly storage: Storage;
   readonly planner: WorkerPlanner;
+  withdraw(action: ActionId): Promise<void>;
 }
 
-export async function startExecutor(context: Context, { dataDir, storage, planner }: ExecutorParts): Promise<Executor> {
+export async function startExecutor(
+  context: Context,
+  { dataDir, storage, planner, withdraw }: ExecutorParts,
+): Promise<Executor> {
   const { config, log, onStop } = context;
   const { slots, workers: settings, limits } = config;
+  const { name = hostname(), sizeClass } = config.executor;
   const { blobs, directories } = storage;
   const memory = await KeyMemory.open(dataDir.workerKeys, log);
   onStop(() => memory.flush());
@@ -62,31 +68,49 @@ export async function startExecutor(context: Context, { dataDir, storage, planne
   const workers = new WorkerRunner({ ...outputs, ...patience, pools, inputLists: new InputLists(directories) });
 
   const finder = new ProtocolFinder({ workers, oneShot, memory, log });
-  const withdraw = (action: ActionId): Promise<void> => storage.actionCache.remove(action);
   const rate = settings.auditRate;
   const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, memory, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
   const routed = routeToWorkers({ planner, memory, workers: audited, oneShot });
   const checked = withTreeCheck(routed, new InputChecker(directories), config.buildDir === "naive");
-  const runner = idleTime.watch(withExecutorMetadata(checked, hostname()));
+  const runner = idleTime.watch(withExecutorMetadata(checked, name));
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
-  if (settings.prewarm) startPrewarming(context, { memory, planner, workers, blobs, idleTime, slots, log }, pools);
+  const warmUp = prewarmer(context, { memory, planner, workers, blobs, idleTime, slots, log }, pools);
+  warmUp(memory.entries().map(([id]) => id));
   return {
-    link: { slots, platform: machinePlatform(config.platform.properties, offersNetwork), run: runner.run },
+    link: {
+      name,
+      slots,
+      sizeClass,
+      platform: machinePlatform(config.platform.properties, offersNetwork),
+      instances: ["*"],
+      run: async (assignment, signal) =>
+        runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),
+      warmKeys: () => pools.warmKeys(slots),
+      prewarm: (keys) => warmUp(memory.adopt(keys)),
+    },
     unsandboxedBecause,
     admin: new LocalWorkerAdmin(pools, memory),
     interrupt: () => pools.killAll(),
   };
 }
 
-function startPrewarming({ onStop }: Context, parts: PrewarmParts, pools: WorkerPools): void {
+/** Gives a function that prewarms keys, after those that it was given before. */
+function prewarmer(
+  { config, onStop }: Context,
+  parts: PrewarmParts,
+  pools: WorkerPools,
+): (keyIds: readonly string[]) => void {
   const stop = new AbortController();
-  const done = prewarm(parts, stop.signal);
+  let done = Promise.resolve();
   onStop(() => {
     stop.abort(new HearthError(Code.CANCELLED, "Hearth is shutting down"));
     pools.killAll();
     return done;
   });
+  return (keyIds) => {
+    if (config.workers.prewarm) done = done.then(() => prewarm(keyIds, parts, stop.signal));
+  };
 }

@@ -3,7 +3,7 @@ import { orNothingAfter } from "../../reapi/abort.js";
 import type { Origin } from "../../reapi/job.js";
 import { decode, re } from "../../reapi/messages.js";
 import { Methods, REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
-import type { OperationState } from "../../scheduler/operation.js";
+import type { OperationState } from "../../scheduler/operations.js";
 import type { Scheduler } from "../../scheduler/scheduler.js";
 import type { BlobStore } from "../../storage/blob-store.js";
 import { inlineOutputs } from "../../storage/inline-outputs.js";
@@ -29,7 +29,7 @@ export function serveExecution(router: Router, scheduler: Scheduler, blobs: Blob
   });
 
   router.serverStream(Methods.waitExecution, async function* ({ name }, { signal }) {
-    for await (const state of withHeartbeats(scheduler.operations.watch(name, signal))) yield toOperationMessage(state);
+    for await (const state of withHeartbeats(scheduler.wait(name, signal))) yield toOperationMessage(state);
   });
 }
 

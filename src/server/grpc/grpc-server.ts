@@ -3,15 +3,18 @@ import { logVerbosity, Server, ServerCredentials, setLogVerbosity } from "@grpc/
 import { orNothingAfter } from "../../reapi/abort.js";
 import { type Address, formatAddress } from "../../reapi/address.js";
 import { MAX_GRPC_MESSAGE_BYTES } from "../../reapi/grpc-client.js";
-import type { Log } from "../../reapi/log.js";
 import { MiB } from "../../reapi/units.js";
-import { cannotListen, type Listener } from "../listener.js";
+import { cannotListen, type Gate, type Listener } from "../listener.js";
 import { serveDiscovery } from "./discovery.js";
 import { Router } from "./router.js";
 
 const SHUTDOWN_GRACE_MS = 1000;
 
-export async function listenGrpc(address: Address, addServices: (router: Router) => void, log: Log): Promise<Listener> {
+export async function listenGrpc(
+  address: Address,
+  addServices: (router: Router) => void,
+  { tls, authenticator, log }: Gate,
+): Promise<Listener> {
   // grpc-js would print its own account of a failed bind beside ours.
   if (!process.env.GRPC_VERBOSITY) setLogVerbosity(logVerbosity.NONE);
   const server = new Server({
@@ -22,12 +25,19 @@ export async function listenGrpc(address: Address, addServices: (router: Router)
     "grpc.keepalive_time_ms": 60_000,
     "grpc.enable_channelz": 0,
   });
-  const router = new Router(server, log);
+  const router = new Router(server, authenticator, log);
   addServices(router);
   const markStopping = serveDiscovery(server, [...router.services]);
 
+  const credentials = tls
+    ? ServerCredentials.createSsl(
+        tls.clientCa ?? null,
+        [{ cert_chain: tls.cert, private_key: tls.key }],
+        tls.clientCa !== undefined,
+      )
+    : ServerCredentials.createInsecure();
   const bind = promisify(server.bindAsync.bind(server));
-  const port = await bind(formatAddress(address), ServerCredentials.createInsecure()).catch((error: unknown) => {
+  const port = await bind(formatAddress(address), credentials).catch((error: unknown) => {
     throw cannotListen(address, "--listen", error);
   });
   return {

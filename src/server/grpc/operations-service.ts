@@ -2,20 +2,20 @@ import { toWire } from "../../reapi/digest.js";
 import { invalidArgument, quote } from "../../reapi/errors.js";
 import { type longrunning, pack, re } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
+import { instanceOfResource } from "../../reapi/resource-name.js";
 import { MiB } from "../../reapi/units.js";
-import type { OperationState } from "../../scheduler/operation.js";
-import type { OperationTable } from "../../scheduler/operation-table.js";
+import type { OperationState, Operations } from "../../scheduler/operations.js";
 import type { Router } from "./router.js";
 
 const DEFAULT_PAGE_SIZE = 100;
 const MAX_PAGE_SIZE = 1000;
 const MAX_PAGE_BYTES = MiB;
 
-export function serveOperations(router: Router, table: OperationTable): void {
-  router.unary(Methods.getOperation, async ({ name }) => toOperationMessage(table.get(name)));
+export function serveOperations(router: Router, table: Operations): void {
+  router.unary(Methods.getOperation, async ({ name }) => toOperationMessage(await table.get(name)));
 
   router.unary(Methods.cancelOperation, async ({ name }) => {
-    table.cancel(name);
+    await table.cancel(name);
     return {};
   });
 
@@ -23,8 +23,8 @@ export function serveOperations(router: Router, table: OperationTable): void {
     if (filter !== "") throw invalidArgument(`filter ${quote(filter)} is not supported. Leave it empty.`);
     const limit = pageSize > 0 ? Math.min(pageSize, MAX_PAGE_SIZE) : DEFAULT_PAGE_SIZE;
     // Clients name the collection as INSTANCE or as INSTANCE/operations.
-    const instanceName = name.replace(/(^|\/)operations\/?$/, "");
-    const states = table.list({ instanceName, after: pageToken, limit: limit + 1 });
+    const instanceName = instanceOfResource(name);
+    const states = await table.list({ instanceName, after: pageToken, limit: limit + 1 });
 
     const operations: longrunning.Operation.$Properties[] = [];
     let bytes = 0;

@@ -1,7 +1,9 @@
 import { type EventEmitter, once } from "node:events";
+import type { Readable, Writable } from "node:stream";
 import {
   Metadata,
   type Server,
+  type ServerDuplexStream,
   type ServerReadableStream,
   type ServerUnaryCall,
   type ServerWritableStream,
@@ -14,6 +16,9 @@ import type { Log } from "../../reapi/log.js";
 import { decode, encode, rpc } from "../../reapi/messages.js";
 import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/methods.js";
 import { statusOf } from "../../reapi/status.js";
+import type { Authenticator } from "../access/authenticator.js";
+import type { Caller } from "../access/caller.js";
+import { authorize } from "../access/grpc-permissions.js";
 
 /** Java clients refuse trailers over 8 KiB, and percent-encoding can make a character nine bytes long. */
 const MAX_ERROR_MESSAGE_BYTES = 1500;
@@ -22,62 +27,114 @@ export interface CallContext {
   /** Aborts when the client leaves. */
   readonly signal: AbortSignal;
   readonly headers: Metadata;
+  readonly caller: Caller;
+  /** When the client stops waiting, on the clock of Date. */
+  readonly deadlineMs: number;
 }
 
-type IncomingCall = EventEmitter & { readonly metadata: Metadata; readonly cancelled: boolean };
+type IncomingCall = EventEmitter &
+  Pick<ServerUnaryCall<Buffer, Buffer>, "metadata" | "cancelled" | "getAuthContext" | "getDeadline">;
 type Handler<Input, Output> = (input: Input, context: CallContext) => Output;
+type Served<Request, Fields> = Method<never, Request, Fields, unknown>;
 
-/** Binds handlers that take and give plain messages, promises and async iterables to a grpc-js server. */
+/**
+ * Binds handlers that take and give plain messages, promises and async iterables to a grpc-js server.
+ * No handler gets a request that its caller may not make.
+ */
 export class Router {
   /** The full names of the services that have a handler. */
   readonly services = new Set<string>();
 
   constructor(
     private readonly server: Server,
+    private readonly authenticator: Authenticator,
     private readonly log: Log,
   ) {}
 
-  unary<Request, Fields>(
-    method: Method<never, Request, Fields, unknown>,
-    handler: Handler<Request, Promise<NoInfer<Fields>>>,
-  ): void {
+  unary<Request, Fields>(method: Served<Request, Fields>, handler: Handler<Request, Promise<NoInfer<Fields>>>): void {
     this.register(method.path, "unary", (call: ServerUnaryCall<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-      void this.answer(method, reply, () =>
-        handler(decode(method.request, call.request, "the request"), contextOf(call)),
-      );
+      void this.answer(method, reply, async () => handler(...(await this.admit(method, call))));
     });
   }
 
   clientStream<Request, Fields>(
-    method: Method<never, Request, Fields, unknown>,
+    method: Served<Request, Fields>,
     handler: Handler<AsyncIterable<Request>, Promise<NoInfer<Fields>>>,
   ): void {
     this.register(
       method.path,
       "clientStream",
       (call: ServerReadableStream<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-        const context = contextOf(call);
-        void this.answer(method, reply, () => handler(requestsOf(method, call, context.signal), context));
+        void this.answer(method, reply, async () => handler(...(await this.admitStream(method, call))));
       },
     );
   }
 
   serverStream<Request, Fields>(
-    method: Method<never, Request, Fields, unknown>,
+    method: Served<Request, Fields>,
     handler: Handler<Request, AsyncIterable<NoInfer<Fields>>>,
   ): void {
-    this.register(method.path, "serverStream", async (call: ServerWritableStream<Buffer, Buffer>) => {
-      const context = contextOf(call);
-      try {
-        for await (const response of handler(decode(method.request, call.request, "the request"), context)) {
-          context.signal.throwIfAborted();
-          if (!call.write(encode(method.response, response))) await once(call, "drain", { signal: context.signal });
-        }
-        call.end();
-      } catch (error) {
-        if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
-      }
+    this.register(method.path, "serverStream", (call: ServerWritableStream<Buffer, Buffer>) => {
+      void this.stream(method, call, () => this.admit(method, call), handler);
     });
+  }
+
+  duplex<Request, Fields>(
+    method: Served<Request, Fields>,
+    handler: Handler<AsyncIterable<Request>, AsyncIterable<NoInfer<Fields>>>,
+  ): void {
+    this.register(method.path, "bidi", (call: ServerDuplexStream<Buffer, Buffer>) => {
+      void this.stream(method, call, () => this.admitStream(method, call), handler);
+    });
+  }
+
+  private async admit<Request>(
+    method: Served<Request, never>,
+    call: IncomingCall & { request: Buffer },
+  ): Promise<[Request, CallContext]> {
+    const context = contextOf(call, await this.identify(call));
+    // Before the message is decoded, so that a stranger cannot make the server do even that.
+    context.caller.requireSomewhere("connect");
+    const request = decode(method.request, call.request, "the request");
+    authorize(context.caller, method.path, request);
+    return [request, context];
+  }
+
+  private async admitStream<Request>(
+    method: Served<Request, never>,
+    call: IncomingCall & Readable,
+  ): Promise<[AsyncIterable<Request>, CallContext]> {
+    const context = contextOf(call, await this.identify(call));
+    context.caller.requireSomewhere("connect");
+    return [requestsOf(method, call, context), context];
+  }
+
+  private identify(call: IncomingCall): Promise<Caller> {
+    const commonName = this.authenticator.usesCertificates
+      ? call.getAuthContext()?.sslPeerCertificate?.subject?.CN
+      : undefined;
+    return this.authenticator.identify({
+      header: (name) => call.metadata.get(name)[0]?.toString(),
+      certificateName: commonName?.toString(),
+    });
+  }
+
+  private async stream<Input, Fields>(
+    method: Served<unknown, Fields>,
+    call: IncomingCall & Writable,
+    admit: () => Promise<[Input, CallContext]>,
+    handler: Handler<Input, AsyncIterable<Fields>>,
+  ): Promise<void> {
+    try {
+      const [input, context] = await admit();
+      for await (const response of handler(input, context)) {
+        context.signal.throwIfAborted();
+        if (!call.write(encode(method.response, response))) await once(call, "drain", { signal: context.signal });
+      }
+      call.end();
+    } catch (error) {
+      if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
+    }
   }
 
   private async answer<Fields>(
@@ -109,10 +166,12 @@ export class Router {
   }
 }
 
-function contextOf(call: IncomingCall): CallContext {
+function contextOf(call: IncomingCall, caller: Caller): CallContext {
   let controller: AbortController | undefined;
   return {
     headers: call.metadata,
+    caller,
+    deadlineMs: Number(call.getDeadline()),
     // Made on demand: most calls never look, and an abort is too dear to pay for on each of them.
     get signal(): AbortSignal {
       if (controller) return controller.signal;
@@ -128,14 +187,21 @@ function contextOf(call: IncomingCall): CallContext {
 
 const CLIENT_LEFT = new HearthError(Code.CANCELLED, "the client cancelled the call");
 
+/** The first message says what the call is about, so that is the one that is checked. */
 async function* requestsOf<Request>(
-  method: Method<never, Request, never, unknown>,
-  call: ServerReadableStream<Buffer, Buffer>,
-  signal: AbortSignal,
+  method: Served<Request, never>,
+  call: Readable,
+  { signal, caller }: CallContext,
 ): AsyncIterable<Request> {
+  let isFirst = true;
   try {
-    for await (const bytes of call.iterator({ destroyOnReturn: false }))
-      yield decode(method.request, bytes, "a request");
+    signal.throwIfAborted();
+    for await (const bytes of call.iterator({ destroyOnReturn: false })) {
+      const request = decode(method.request, bytes, "a request");
+      if (isFirst) authorize(caller, method.path, request);
+      isFirst = false;
+      yield request;
+    }
   } catch (error) {
     signal.throwIfAborted();
     throw error;

@@ -14,6 +14,7 @@ import {
   MAX_MESSAGE_BYTES,
 } from "../../storage/blob-store.js";
 import { verifiedUpload } from "../../storage/verification.js";
+import type { Permission } from "../access/caller.js";
 import type { Exchange, Route } from "./route.js";
 
 /** The prefix is the instance name. */
@@ -49,14 +50,18 @@ export function cacheRoutes(blobs: BlobStore, actionCache: ActionCache): Route[]
     exchange.response.end();
   };
   return [
-    { method: "GET", path: CAS, handle: getBlob },
-    { method: "PUT", path: CAS, handle: putBlob },
-    { method: "GET", path: AC, handle: getResult },
-    { method: "PUT", path: AC, handle: putResult },
+    { method: "GET", path: CAS, authorize: needs("read"), handle: getBlob },
+    { method: "PUT", path: CAS, authorize: needs("upload"), handle: putBlob },
+    { method: "GET", path: AC, authorize: needs("read"), handle: getResult },
+    { method: "PUT", path: AC, authorize: needs("write"), handle: putResult },
   ];
 }
 
-export async function sendBytes({ request, response }: Exchange, size: number, read: () => Chunks): Promise<void> {
+function needs(permission: Permission): Route["authorize"] {
+  return (caller, [instanceName = ""]) => caller.require(permission, instanceName);
+}
+
+async function sendBytes({ request, response }: Exchange, size: number, read: () => Chunks): Promise<void> {
   response.setHeader("content-type", "application/octet-stream").setHeader("content-length", size);
   // The response stays whole if the first read fails, so that the error can still be told.
   if (request.method !== "HEAD") await pipeline(read(), response, { end: false });

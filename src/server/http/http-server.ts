@@ -1,12 +1,14 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import { createServer as createSecureServer } from "node:https";
 import type { AddressInfo } from "node:net";
 import { unescape as unescapePath } from "node:querystring";
+import { TLSSocket } from "node:tls";
 import type { Address } from "../../reapi/address.js";
 import { Code, HearthError } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
-import { cannotListen, type Listener } from "../listener.js";
-import { type Route, sendText } from "./route.js";
+import { Caller } from "../access/caller.js";
+import { cannotListen, type Gate, type Listener } from "../listener.js";
+import { type Exchange, type Route, sendText } from "./route.js";
 
 const STATUS_OF_CODE: Partial<Record<Code, number>> = {
   [Code.INVALID_ARGUMENT]: 400,
@@ -22,20 +24,34 @@ const STALLED_CLIENT_MS = 120_000;
 export async function listenHttp(
   address: Address,
   routes: () => readonly Route[] | undefined,
-  log: Log,
+  gate: Gate,
 ): Promise<Listener> {
-  // A large upload may take any time, so long as it keeps moving.
-  const server = createServer({ requestTimeout: 0 }, (request, response) => {
-    dispatch(routes(), request, response).catch((cause: unknown) => {
+  const { tls, log } = gate;
+  const respond = (request: IncomingMessage, response: ServerResponse): void => {
+    dispatch(routes(), { request, response }, gate).catch((cause: unknown) => {
       const error = HearthError.from(cause);
       if (error.code === Code.INTERNAL && !request.socket.destroyed)
         log.error({ err: cause }, "an HTTP request failed");
-      // Cutting the connection is the only way left to say that the body is not whole.
-      if (response.headersSent) response.destroy();
-      else sendText(response, STATUS_OF_CODE[error.code] ?? 500, error.message);
       request.resume();
+      // Cutting the connection is the only way left to say that the body is not whole.
+      if (response.headersSent) return void response.destroy();
+      if (error.code === Code.UNAUTHENTICATED) response.setHeader("www-authenticate", 'Basic realm="Hearth"');
+      sendText(response, STATUS_OF_CODE[error.code] ?? 500, error.message);
     });
-  });
+  };
+  // A large upload may take any time, so long as it keeps moving.
+  const limits = { requestTimeout: 0 };
+  // A missing certificate is refused for each route, so that probes can still reach /healthz.
+  const certificates = tls && {
+    cert: tls.cert,
+    key: tls.key,
+    ca: tls.clientCa,
+    requestCert: tls.clientCa !== undefined,
+    rejectUnauthorized: false,
+  };
+  const server = certificates
+    ? createSecureServer({ ...limits, ...certificates }, respond)
+    : createServer(limits, respond);
   server.timeout = STALLED_CLIENT_MS;
   await once(server.listen(address.port, address.host), "listening").catch((error: unknown) => {
     throw cannotListen(address, "--http", error);
@@ -51,8 +67,8 @@ export async function listenHttp(
 
 async function dispatch(
   routes: readonly Route[] | undefined,
-  request: IncomingMessage,
-  response: ServerResponse,
+  { request, response }: Pick<Exchange, "request" | "response">,
+  gate: Gate,
 ): Promise<void> {
   // Nothing that Hearth sends may be taken for a page unless its route says so.
   response
@@ -72,5 +88,13 @@ async function dispatch(
     return;
   }
   const parts = (route.path.exec(path) ?? []).slice(1).map((part) => unescapePath(part ?? ""));
+  route.authorize(await callerOf(request, gate), parts);
   await route.handle({ request, response, parts, query: new URLSearchParams(query) });
+}
+
+async function callerOf({ socket, headers }: IncomingMessage, { tls, authenticator }: Gate): Promise<Caller> {
+  const isVerified = socket instanceof TLSSocket && socket.authorized;
+  if (tls?.clientCa && !isVerified) return new Caller(undefined, []);
+  const certificateName = isVerified ? socket.getPeerCertificate().subject?.CN?.toString() : undefined;
+  return authenticator.identify({ header: (name) => headers[name]?.toString(), certificateName });
 }

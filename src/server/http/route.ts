@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Caller } from "../access/caller.js";
 
 export interface Exchange {
   readonly request: IncomingMessage;
@@ -12,6 +13,8 @@ export interface Route {
   /** A GET route also gets HEAD requests. */
   readonly method: "GET" | "PUT";
   readonly path: RegExp;
+  /** Throws unless the caller may use the route. */
+  authorize(caller: Caller, parts: readonly string[]): void;
   /** A HearthError becomes the matching status. */
   handle(exchange: Exchange): Promise<void>;
 }
@@ -19,6 +22,7 @@ export interface Route {
 export const HEALTH_ROUTE: Route = {
   method: "GET",
   path: /^\/healthz$/,
+  authorize: () => {},
   handle: async ({ response }) => sendText(response, 200, "ok"),
 };
 

@@ -4,7 +4,7 @@ import { Code, HearthError } from "../../reapi/errors.js";
 import type { GrpcClient } from "../../reapi/grpc-client.js";
 import type { bytestream } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
-import { blobResource } from "../../reapi/resource-name.js";
+import { blobResource, inInstance } from "../../reapi/resource-name.js";
 import type { BlobStore, ByteRange, Chunks } from "../blob-store.js";
 import { CHUNK_BYTES } from "../file-chunks.js";
 import { verifiedDownload, verifiedUpload } from "../verification.js";
@@ -47,7 +47,7 @@ export class GrpcBlobStore implements BlobStore {
   }
 
   async write(digest: Digest, chunks: Chunks): Promise<void> {
-    const resourceName = this.named(`uploads/${randomUUID()}/${blobResource(digest)}`);
+    const resourceName = inInstance(this.instanceName, `uploads/${randomUUID()}/${blobResource(digest)}`);
     async function* requests(): AsyncIterable<bytestream.WriteRequest.$Properties> {
       // One message is held back, so that a small blob takes one in all.
       let held: bytestream.WriteRequest.$Properties = { resourceName };
@@ -73,12 +73,8 @@ export class GrpcBlobStore implements BlobStore {
 
   private async *download(digest: Digest): AsyncIterable<Uint8Array> {
     for await (const { data } of this.client.serverStream(Methods.read, {
-      resourceName: this.named(blobResource(digest)),
+      resourceName: inInstance(this.instanceName, blobResource(digest)),
     }))
       yield data;
-  }
-
-  private named(resource: string): string {
-    return this.instanceName ? `${this.instanceName}/${resource}` : resource;
   }
 }

@@ -1,3 +1,4 @@
+import type { WarmKey } from "../../reapi/job.js";
 import { type Coldness, ColdReason, type KnownKey } from "../cold-reason.js";
 import type { LogTail } from "../log-tail.js";
 import type { Protocol } from "../protocols/protocol.js";
@@ -9,6 +10,8 @@ const SMOOTHING = 0.2;
 /** The workers of one key, and what is known of their speed and size. It outlives them. */
 export class KeyPool {
   readonly workers = new Set<Worker>();
+  /** The scheduler's name for the key. */
+  affinity: string | undefined;
   requests = 0;
   warmRequests = 0;
   timeSavedMs = 0;
@@ -59,6 +62,17 @@ export class KeyPool {
     if (!warm) return;
     this.warmRequests++;
     this.timeSavedMs += Math.max((this.coldMs ?? 0) - durationMs, 0);
+  }
+
+  report(slots: number): WarmKey {
+    const workers = this.usable().length;
+    return {
+      affinity: this.affinity ?? this.known.key.id,
+      capacity: this.known.key.multiplex && workers > 0 ? slots : workers,
+      // Until there is a warm request to compare with, half of a cold one is taken to be warm-up.
+      warmUpMs: this.warmMs === undefined ? (this.coldMs ?? 0) / 2 : this.warmUpMs,
+      requestMs: this.warmMs ?? (this.coldMs ?? 0) / 2,
+    };
   }
 
   /** How much longer a cold request takes than a warm one. */

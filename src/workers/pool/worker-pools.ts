@@ -1,5 +1,6 @@
 import { Changes } from "../../reapi/abort.js";
 import { Code, HearthError } from "../../reapi/errors.js";
+import type { WarmKey } from "../../reapi/job.js";
 import type { Log } from "../../reapi/log.js";
 import { formatBytes, formatDuration, MiB } from "../../reapi/units.js";
 import type { Holds } from "../../storage/holds.js";
@@ -71,6 +72,10 @@ export class WorkerPools {
     }
   }
 
+  warmKeys(slots: number): WarmKey[] {
+    return [...new Set(this.poolOf.values())].map((pool) => pool.report(slots)).filter(({ capacity }) => capacity > 0);
+  }
+
   /** Most recently used first. */
   list(): KeyPool[] {
     return [...this.pools.values()].reverse();
@@ -94,11 +99,12 @@ export class WorkerPools {
     await Promise.all([...this.pools.keys()].map((id) => this.stop(id, "Hearth is shutting down")));
   }
 
-  private async poolFor({ key, label }: WorkerPlan): Promise<KeyPool> {
+  private async poolFor({ key, label, job }: WorkerPlan): Promise<KeyPool> {
     const toolFiles = this.pools.get(key.id)?.known.toolFiles ?? (await key.tool.entries());
     const known = { key, label, toolFiles };
     const others = (): KeyPool["known"][] => this.list().map((pool) => pool.known);
     const pool = this.pools.get(key.id) ?? new KeyPool(known, explainNewKey(known, others()));
+    pool.affinity = job.affinity ?? pool.affinity;
     this.pools.delete(key.id);
     this.pools.set(key.id, pool);
     if (this.pools.size > this.limits.maxTotal + MAX_EMPTY_POOLS) {

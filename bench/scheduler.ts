@@ -1,0 +1,55 @@
+import { join } from "node:path";
+import { Dispatcher } from "../src/scheduler/dispatch/dispatcher.js";
+import { openEmbeddedState } from "../src/scheduler/state/embedded-state.js";
+import { NEEDS, PROFILE, simulateFarm } from "../test/simulation/farm.js";
+import { simulateSizeClasses } from "../test/simulation/size-classes.js";
+import { makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
+import { figure, median, ratio } from "./report.js";
+
+const FARM = { executors: 1000, keys: 200, actions: 100_000, seed: 1 };
+const DECISIONS = 50_000;
+
+/** The real scheduling code in a seeded simulation. */
+export async function scheduler(): Promise<void> {
+  for (const placement of ["warm", "random"] as const) {
+    const { warmShare, meanLatencyMs } = simulateFarm({ ...FARM, placement });
+    figure(`${placement} placement: actions that ran warm`, warmShare * 100, "%");
+    figure(`${placement} placement: mean time from queue to result`, meanLatencyMs / 1000, "s");
+  }
+
+  const [few = 0, many = 0] = [1000, 100_000].map((queued) => median([1, 2, 3].map(() => decisionMicros(queued))));
+  figure("a decision with 1,000 queued", few, "µs");
+  figure("a decision with 100,000 queued", many, "µs");
+  ratio("100,000 / 1,000", many / few, { atMost: 2 });
+
+  const folder = makeTemporaryFolder();
+  const state = await openEmbeddedState(join(folder, "stats.json"), console);
+  const { relativeCost, relativeLatency } = await simulateSizeClasses(state, { actions: 20_000, seed: 1 });
+  await state.close().finally(() => removeFolder(folder));
+  ratio("cost of learned size classes / always-largest", relativeCost, { atMost: 1 });
+  ratio("time that clients wait / always-largest", relativeLatency);
+}
+
+/** One action ends, one starts and one arrives, with the queue's length steady. */
+function decisionMicros(queued: number): number {
+  const running: (() => void)[] = [];
+  const dispatcher = new Dispatcher({
+    canRun: () => true,
+    now: () => 0,
+    after: () => {},
+    start: (_task, _executor, free) => void running.push(free),
+  });
+  let submitted = 0;
+  const submit = (): void => {
+    const id = submitted++;
+    dispatcher.submit({ id: `${id}`, needs: NEEDS, priority: 0, flow: `${id % 20}`, affinity: `${id % FARM.keys}` });
+  };
+  for (let id = 0; id < FARM.executors; id++) dispatcher.setExecutor(`${id}`, PROFILE, { ...PROFILE, warmKeys: [] });
+  while (submitted < running.length + queued) submit();
+  const start = performance.now();
+  for (let decision = 0; decision < DECISIONS; decision++) {
+    running[decision]?.();
+    submit();
+  }
+  return ((performance.now() - start) * 1000) / DECISIONS;
+}

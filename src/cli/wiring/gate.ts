@@ -1,0 +1,60 @@
+import { createSecureContext } from "node:tls";
+import type { Config } from "../../config/schema.js";
+import { formatAddress, isLoopback } from "../../reapi/address.js";
+import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../reapi/errors.js";
+import { type AccessRules, Authenticator } from "../../server/access/authenticator.js";
+import { EVERYTHING } from "../../server/access/caller.js";
+import type { Gate, TlsIdentity } from "../../server/listener.js";
+import { readSecretFile } from "../connect.js";
+import type { Context } from "../context.js";
+
+export async function openGate({ config, log }: Context): Promise<Gate> {
+  refuseOpenAccess(config);
+  if (config.auth?.certificates.length && !config.tls?.clientCa)
+    throw invalidArgument("auth.certificates needs tls.clientCa, to verify them with");
+  return { tls: tlsOf(config), authenticator: new Authenticator(await rulesOf(config)), log };
+}
+
+function refuseOpenAccess(config: Config): void {
+  const open = [config.listen, config.http, ...config.endpoints.map(({ listen }) => listen)].find(
+    (address) => !isLoopback(address),
+  );
+  if (!open || config.auth || config.tls?.clientCa || config.allowUnauthenticated) return;
+  throw failedPrecondition(
+    `anyone who can reach ${formatAddress(open)} could run commands on this machine and poison the cache. ` +
+      "Configure `auth` or `tls.clientCa`, or pass --allow-unauthenticated if the network is trusted.",
+  );
+}
+
+function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
+  if (!tls) return undefined;
+  const read = (path: string): Buffer => readSecretFile(pathFrom(path));
+  const identity = {
+    cert: read(tls.cert),
+    key: read(tls.key),
+    clientCa: tls.clientCa === undefined ? undefined : read(tls.clientCa),
+  };
+  try {
+    createSecureContext(identity);
+  } catch (error) {
+    throw invalidArgument(`tls.cert and tls.key are not a certificate with its key, as PEM: ${messageOf(error)}`);
+  }
+  return identity;
+}
+
+async function rulesOf({ auth, pathFrom }: Config): Promise<AccessRules> {
+  // Whoever gets through TLS, if there is any, may do everything.
+  if (!auth) return { anonymous: EVERYTHING, apiKeys: [], certificates: [] };
+  if (!auth.jwt) return auth;
+  const { jwtVerifier } = await import("../../server/access/jwt.js");
+  try {
+    return {
+      ...auth,
+      verifyJwt: jwtVerifier({ ...auth.jwt, keys: readSecretFile(pathFrom(auth.jwt.keys)).toString() }),
+    };
+  } catch (error) {
+    throw error instanceof HearthError
+      ? error
+      : invalidArgument(`auth.jwt.keys is neither a JSON Web Key Set nor a public key: ${messageOf(error)}`);
+  }
+}

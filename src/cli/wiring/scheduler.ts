@@ -1,0 +1,47 @@
+import type { Config } from "../../config/schema.js";
+import { Admission } from "../../scheduler/admission.js";
+import { Matcher } from "../../scheduler/matching.js";
+import { Scheduler } from "../../scheduler/scheduler.js";
+import { SizeClassAnalyzer } from "../../scheduler/size-class/analyzer.js";
+import { pageRank, smallestClass } from "../../scheduler/size-class/strategies.js";
+import { openEmbeddedState } from "../../scheduler/state/embedded-state.js";
+import type { SchedulerState } from "../../scheduler/state/table.js";
+import type { Context } from "../context.js";
+import type { ExecutorParts } from "./executor.js";
+
+export async function startScheduler(
+  context: Context,
+  { dataDir, storage, planner }: Omit<ExecutorParts, "withdraw">,
+): Promise<Scheduler> {
+  const { config, log, onStop } = context;
+  const { execution, redis } = config;
+  const state = redis
+    ? await (await import("../../scheduler/state/redis-state.js")).openRedisState({ ...redis, log })
+    : await openEmbeddedState(dataDir.sizeClassStats, log);
+  onStop(() => state.close());
+  return Scheduler.start({
+    ...storage,
+    state,
+    log,
+    admission: new Admission({
+      ...storage,
+      defaultTimeoutMs: execution.defaultTimeout,
+      maxTimeoutMs: execution.maxTimeout,
+    }),
+    matcher: new Matcher(config.platform),
+    analyzer: analyzerFor(config.sizeClasses, state),
+    hintsFor: (job) => planner.hintsFor(job),
+    abandonAfterMs: execution.abandonAfter,
+    waitForExecutorMs: execution.waitForExecutor,
+    maxOperations: execution.maxOperations,
+    maxBackgroundTasks: config.sizeClasses.maxBackgroundTasks,
+    expectsExecutors: config.slots === 0 || redis !== undefined,
+  });
+}
+
+function analyzerFor(settings: Config["sizeClasses"], { stats }: SchedulerState): SizeClassAnalyzer {
+  const { strategy, historySize, failureCache: failureCacheMs } = settings;
+  if (strategy === "fallback") return new SizeClassAnalyzer();
+  const calculator = strategy === "smallest" ? smallestClass : pageRank(settings);
+  return new SizeClassAnalyzer({ calculator, stats, historySize, failureCacheMs, now: Date.now, random: Math.random });
+}

@@ -1,0 +1,140 @@
+import { createHash, randomBytes, randomUUID } from "node:crypto";
+import { digestKey } from "../reapi/digest.js";
+import { Code, HearthError, missingInputs } from "../reapi/errors.js";
+import type { ActionId, Job, Origin } from "../reapi/job.js";
+import type { ExecuteResponse } from "../reapi/messages.js";
+import { statusOf } from "../reapi/status.js";
+import type { ActionCache } from "../storage/action-cache.js";
+import type { Admission } from "./admission.js";
+import type { Fleet } from "./fleet.js";
+import type { Matcher, Needs } from "./matching.js";
+import { operationName } from "./operations.js";
+import type { SizeClassAnalyzer } from "./size-class/analyzer.js";
+import type { Table } from "./state/table.js";
+import type { TaskBoard } from "./task-board.js";
+import { finishedWith, storeDigest, type TaskRecord } from "./task-record.js";
+
+export interface ExecutionRequest extends ActionId {
+  readonly skipCacheLookup: boolean;
+  readonly priority: number;
+  readonly origin: Origin;
+}
+
+/** What the scheduler needs to know of workers. */
+export interface WorkerHints {
+  /** Equal for the actions that can share a worker. */
+  readonly affinity?: string | undefined;
+  /** Added to the priority that the client asked for. */
+  readonly priority: number;
+}
+
+export interface IntakeParts {
+  readonly serverId: string;
+  readonly admission: Admission;
+  readonly actionCache: ActionCache;
+  readonly board: TaskBoard;
+  readonly merges: Table<string>;
+  readonly fleet: Fleet;
+  readonly matcher: Matcher;
+  readonly analyzer: SizeClassAnalyzer;
+  readonly maxOperations: number;
+  hintsFor(job: Job): Promise<WorkerHints>;
+  /** Whether an executor other than those there now may yet join. */
+  mayGrow(): boolean;
+}
+
+/** Turns an Execute call into an operation: from the cache, on an identical task, or on a new one. */
+export class Intake {
+  /** Identical requests take turns, so that the second finds the task of the first. */
+  private readonly turns = new Map<string, Promise<unknown>>();
+
+  constructor(private readonly parts: IntakeParts) {}
+
+  /** Gives the operation's name. */
+  async open(request: ExecutionRequest, signal: AbortSignal): Promise<string> {
+    const { admission, actionCache, matcher, fleet, board, maxOperations } = this.parts;
+    const job = await admission.load(request, request.origin);
+    const needs = { instanceName: job.instanceName, requirements: matcher.requirementsOf(job.platform) };
+    const cached = request.skipCacheLookup || job.doNotCache ? undefined : await actionCache.get(job);
+    if (cached && !cached.exitCode)
+      return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
+
+    if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
+      throw matcher.unmatchable(needs, fleet.profiles());
+    const missing = await admission.checkInputs(job);
+    // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
+    if (missing.length > 0) return this.finished(job, needs, { status: statusOf(missingInputs(missing)) });
+    const { affinity, priority: boost } = await this.parts.hintsFor(job);
+
+    signal.throwIfAborted();
+    if (board.live.size >= maxOperations) {
+      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
+    }
+    const fields = { affinity, priority: request.priority + boost };
+    if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
+    const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
+    return this.inTurn(mergeKey, async () => {
+      const joined = await this.join(mergeKey, fields.priority);
+      if (joined) return joined;
+      const task = await this.create(job, needs, fields);
+      await this.parts.merges.update(mergeKey, () => task.id);
+      return nameOf(task);
+    });
+  }
+
+  private async join(mergeKey: string, priority: number): Promise<string | undefined> {
+    const { merges, board, serverId } = this.parts;
+    const [taskId, share] = [await merges.get(mergeKey), newShare()];
+    if (!taskId) return undefined;
+    const task = await board.update(taskId, ({ isClosed, operations, priority: before }) =>
+      isClosed
+        ? undefined
+        : { operations: { ...operations, [share]: { server: serverId } }, priority: Math.min(before, priority) },
+    );
+    return task?.operations[share] && operationName(task, share);
+  }
+
+  private async finished(job: Job, needs: Needs, response: ExecuteResponse): Promise<string> {
+    return nameOf(await this.create(job, needs, finishedWith(response)));
+  }
+
+  private async create(job: Job, needs: Needs, fields: Partial<TaskRecord>): Promise<TaskRecord> {
+    const { board, analyzer, fleet, serverId } = this.parts;
+    const { origin, queuedAtMs, doNotCache, timeoutMs: fullTimeoutMs } = job;
+    const sizeClasses = fields.response === undefined ? fleet.sizeClassesFor(needs) : [];
+    return board.create({
+      ...needs,
+      id: randomUUID(),
+      revision: 0,
+      action: storeDigest(job.actionDigest),
+      inputRoot: storeDigest(job.inputRoot),
+      origin,
+      queuedAtMs,
+      doNotCache,
+      priority: 0,
+      attempt: await analyzer.first({ statsKey: statsKeyOf(job, needs), fullTimeoutMs }, sizeClasses),
+      losses: 0,
+      operations: { [newShare()]: { server: serverId } },
+      ...fields,
+    });
+  }
+
+  private inTurn<Result>(key: string, run: () => Promise<Result>): Promise<Result> {
+    const turn = (this.turns.get(key) ?? Promise.resolve()).then(run, run);
+    this.turns.set(key, turn);
+    return turn.finally(() => this.turns.get(key) === turn && this.turns.delete(key));
+  }
+}
+
+function newShare(): string {
+  return randomBytes(6).toString("hex");
+}
+
+function nameOf(task: TaskRecord): string {
+  return operationName(task, Object.keys(task.operations)[0] ?? "");
+}
+
+function statsKeyOf({ command }: Job, needs: Needs): string {
+  const identity = [needs, command.argv, command.outputs.map((output) => output.path)];
+  return createHash("sha256").update(JSON.stringify(identity)).digest("base64url");
+}

@@ -1,0 +1,78 @@
+import { LRUCache } from "lru-cache";
+import type { Log } from "../../reapi/log.js";
+import { MiB } from "../../reapi/units.js";
+import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import type { ActionStats } from "../size-class/action-stats.js";
+import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
+
+/** Of JSON, for each table's values that expire. The oldest go sooner if there are more. */
+const MAX_EXPIRING_BYTES = 16 * MiB;
+const SAVE_INTERVAL_MS = 300_000;
+
+class MemoryTable<Value> implements Table<Value> {
+  private readonly lasting = new Map<string, Value>();
+  private readonly expiring = new LRUCache<string, { value: Value }>({ maxSize: MAX_EXPIRING_BYTES });
+  private readonly listeners: TableListener<Value>[] = [];
+
+  constructor(private readonly rules: TableRules<Value>) {}
+
+  async get(key: string): Promise<Value | undefined> {
+    return this.current(key);
+  }
+
+  async update(key: string, change: (current: Value | undefined) => Value | undefined): Promise<Value | undefined> {
+    const value = change(this.current(key));
+    if (value === undefined) return this.current(key);
+    const ttl = this.rules.lifetimeMs(value);
+    if (ttl === undefined) {
+      this.lasting.set(key, value);
+    } else {
+      this.lasting.delete(key);
+      this.expiring.set(
+        key,
+        { value },
+        { ttl, size: Math.min(key.length + JSON.stringify(value).length + 200, MAX_EXPIRING_BYTES / 2) },
+      );
+    }
+    // As with Redis, a listener never runs inside the update that it hears of.
+    for (const listener of this.listeners) queueMicrotask(() => listener.changed(key, value));
+    return value;
+  }
+
+  async follow(listener: TableListener<Value>): Promise<void> {
+    this.listeners.push(listener);
+    listener.reset(new Map(this.entries()));
+  }
+
+  entries(): [string, Value][] {
+    return [
+      ...this.lasting,
+      ...[...this.expiring.entries()].reverse().map(([key, { value }]): [string, Value] => [key, value]),
+    ];
+  }
+
+  private current(key: string): Value | undefined {
+    return this.lasting.get(key) ?? this.expiring.get(key)?.value;
+  }
+}
+
+/** The state of a lone server. Only the size-class statistics outlive it, in `statsPath`. */
+export async function openEmbeddedState(statsPath: string, log: Log): Promise<SchedulerState> {
+  const tables = makeTables((rules) => new MemoryTable(rules));
+  const stats = tables.stats as MemoryTable<ActionStats>;
+  const file = { path: statsPath, format: "hearth-size-class-stats", version: 1 };
+  const saved: { actions?: [string, ActionStats][] } = (await readVersioned(file)) ?? {};
+  for (const [key, value] of saved.actions ?? []) await stats.update(key, () => value);
+
+  const save = async (): Promise<void> => {
+    const actions = stats.entries();
+    if (actions.length > 0)
+      await writeVersioned(file, { actions }).catch((error) => log.warn({ err: error }, "cannot save statistics"));
+  };
+  const timer = setInterval(save, SAVE_INTERVAL_MS).unref();
+  const close = (): Promise<void> => {
+    clearInterval(timer);
+    return save();
+  };
+  return { ...tables, close };
+}

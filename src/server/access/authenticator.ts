@@ -1,0 +1,62 @@
+import { createHash } from "node:crypto";
+import { Code, HearthError } from "../../reapi/errors.js";
+import { Caller, type Grant } from "./caller.js";
+
+/** What a request carries, over gRPC or HTTP. */
+export interface Credentials {
+  header(name: string): string | undefined;
+  /** The common name of a client certificate that TLS has verified. */
+  readonly certificateName: string | undefined;
+}
+
+export interface AccessRules {
+  /** For everyone. */
+  readonly anonymous: readonly Grant[];
+  readonly apiKeys: readonly { readonly name: string; readonly key: string; readonly grants: readonly Grant[] }[];
+  /** A common name of "*" stands for every verified certificate. */
+  readonly certificates: readonly { readonly commonName: string; readonly grants: readonly Grant[] }[];
+  readonly verifyJwt?: ((token: string) => Promise<{ name: string; grants: readonly Grant[] }>) | undefined;
+}
+
+export class Authenticator {
+  /** By the key's hash, so that the time of a look-up says nothing of a key. */
+  private readonly apiKeys: ReadonlyMap<string, AccessRules["apiKeys"][number]>;
+
+  constructor(private readonly rules: AccessRules) {
+    this.apiKeys = new Map(rules.apiKeys.map((entry) => [hashOf(entry.key), entry]));
+  }
+
+  get usesCertificates(): boolean {
+    return this.rules.certificates.length > 0;
+  }
+
+  /** A wrong token is refused, and not taken for none. */
+  async identify({ header, certificateName }: Credentials): Promise<Caller> {
+    const { anonymous, certificates, apiKeys, verifyJwt } = this.rules;
+    const matching =
+      certificateName === undefined
+        ? []
+        : certificates.filter(({ commonName }) => ["*", certificateName].includes(commonName));
+    const grants = [...anonymous, ...matching.flatMap((certificate) => certificate.grants)];
+    const token =
+      apiKeys.length > 0 || verifyJwt ? (header("x-api-key") ?? tokenIn(header("authorization"))) : undefined;
+    if (token === undefined) return new Caller(certificateName, grants);
+
+    const holder =
+      this.apiKeys.get(hashOf(token)) ?? (token.split(".").length === 3 ? await verifyJwt?.(token) : undefined);
+    if (!holder) throw new HearthError(Code.UNAUTHENTICATED, "the API key is not known to this server");
+    return new Caller(holder.name, [...grants, ...holder.grants]);
+  }
+}
+
+/** Browsers and Bazel's HTTP cache send Basic credentials. The password is the token. */
+function tokenIn(authorization: string | undefined): string | undefined {
+  const [, scheme = "", value] = /^(\w+) +(\S+)$/.exec(authorization ?? "") ?? [];
+  if (scheme.toLowerCase() !== "basic") return value;
+  const pair = Buffer.from(value ?? "", "base64").toString();
+  return pair.slice(pair.indexOf(":") + 1);
+}
+
+function hashOf(token: string): string {
+  return createHash("sha256").update(token).digest("base64");
+}

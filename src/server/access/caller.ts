@@ -1,0 +1,75 @@
+import { z } from "zod";
+import { Code, HearthError, quote } from "../../reapi/errors.js";
+import { matchesInstance } from "../../reapi/resource-name.js";
+
+export const ROLES = ["read", "write", "execute", "executor", "admin"] as const;
+export type Role = (typeof ROLES)[number];
+
+/** `upload` is for blobs, which prove themselves. `write` is for action results, which can poison the cache. */
+export type Permission = Role | "upload" | "connect";
+
+const PERMISSIONS: Readonly<Record<Role, readonly Permission[]>> = {
+  read: ["connect", "read"],
+  write: ["connect", "read", "upload", "write"],
+  execute: ["connect", "read", "upload", "execute"],
+  executor: ["connect", "executor"],
+  admin: ["connect", "read", "upload", ...ROLES],
+};
+
+export interface Grant {
+  readonly roles: readonly Role[];
+  /** Names, or starts of names followed by "*". */
+  readonly instances: readonly string[];
+}
+
+/** In the config, and in a token's claim. */
+export const grantsSchema = z.array(
+  z.strictObject({ roles: z.array(z.enum(ROLES)), instances: z.array(z.string()).default(["*"]) }),
+);
+
+/** Who has made a request, and what they may do. */
+export class Caller {
+  /** `name` is absent for one that gave no credentials. */
+  constructor(
+    private readonly name: string | undefined,
+    private readonly grants: readonly Grant[],
+  ) {}
+
+  instancesWith(permission: Permission): string[] {
+    return this.grants
+      .filter(({ roles }) => roles.some((role) => PERMISSIONS[role].includes(permission)))
+      .flatMap(({ instances }) => instances);
+  }
+
+  /** Without an instance name, it takes the permission on every instance. */
+  require(permission: Permission, instanceName?: string): void {
+    const patterns = this.instancesWith(permission);
+    if (instanceName === undefined ? patterns.includes("*") : matchesInstance(patterns, instanceName)) return;
+    throw this.refusal(
+      permission,
+      instanceName === undefined ? "all instances" : `the instance ${quote(instanceName)}`,
+    );
+  }
+
+  requireSomewhere(permission: Permission): void {
+    if (this.instancesWith(permission).length === 0) throw this.refusal(permission, "any instance");
+  }
+
+  /** Blobs are common to all instances, and an executor moves them without knowing whose they are. */
+  requireForBlobs(permission: "read" | "upload", instanceName: string): void {
+    if (this.instancesWith("executor").length === 0) this.require(permission, instanceName);
+  }
+
+  private refusal(permission: Permission, where: string): HearthError {
+    if (this.name === undefined) {
+      return new HearthError(
+        Code.UNAUTHENTICATED,
+        "this server needs credentials, such as the header `authorization: Bearer KEY`",
+      );
+    }
+    const roles = ROLES.filter((role) => PERMISSIONS[role].includes(permission)).join(", ");
+    return new HearthError(Code.PERMISSION_DENIED, `${quote(this.name)} has none of the roles ${roles} on ${where}`);
+  }
+}
+
+export const EVERYTHING: readonly Grant[] = [{ roles: ["admin"], instances: ["*"] }];

@@ -1,0 +1,41 @@
+import { findPool, type PoolReport, type WorkerAdmin, type WorkerLog } from "./worker-admin.js";
+
+/** The workers of all the executors that are connected to this server. */
+export class FarmAdmin implements WorkerAdmin {
+  private readonly executors = new Map<WorkerAdmin, string>();
+
+  /** Gives the function that removes it. */
+  add(name: string, admin: WorkerAdmin): () => void {
+    this.executors.set(admin, name);
+    return () => void this.executors.delete(admin);
+  }
+
+  async listPools(): Promise<PoolReport[]> {
+    return (await this.survey()).map(({ pool }) => pool);
+  }
+
+  async readLogs(key: string): Promise<WorkerLog[]> {
+    const read = async ({ admin, pool }: { admin: WorkerAdmin; pool: PoolReport }): Promise<WorkerLog[]> =>
+      (await admin.readLogs(pool.key ?? "")).map((log) => ({ ...log, executor: pool.executor }));
+    return (await Promise.all((await this.holdersOf(key)).map(read))).flat();
+  }
+
+  async stopPool(key: string): Promise<void> {
+    await Promise.all((await this.holdersOf(key)).map(({ admin, pool }) => admin.stopPool(pool.key ?? "")));
+  }
+
+  private async holdersOf(prefix: string): Promise<{ admin: WorkerAdmin; pool: PoolReport }[]> {
+    const all = await this.survey();
+    const key = findPool(
+      all.map(({ pool }) => pool),
+      prefix,
+    );
+    return all.filter(({ pool }) => pool.key === key);
+  }
+
+  private async survey(): Promise<{ admin: WorkerAdmin; pool: PoolReport }[]> {
+    const ask = async ([admin, executor]: [WorkerAdmin, string]): Promise<{ admin: WorkerAdmin; pool: PoolReport }[]> =>
+      (await admin.listPools()).map((pool) => ({ admin, pool: { ...pool, executor } }));
+    return (await Promise.all([...this.executors].map(ask))).flat();
+  }
+}
