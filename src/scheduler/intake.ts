@@ -4,6 +4,7 @@ import { Code, HearthError, missingInputs } from "../reapi/errors.js";
 import type { ActionId, Job, Origin } from "../reapi/job.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
 import { statusOf } from "../reapi/status.js";
+import { Turns } from "../reapi/turns.js";
 import type { ActionCache } from "../storage/action-cache.js";
 import type { Admission } from "./admission.js";
 import type { Fleet } from "./fleet.js";
@@ -46,7 +47,7 @@ export interface IntakeParts {
 /** Turns an Execute call into an operation: from the cache, on an identical task, or on a new one. */
 export class Intake {
   /** Identical requests take turns, so that the second finds the task of the first. */
-  private readonly turns = new Map<string, Promise<unknown>>();
+  private readonly turns = new Turns();
 
   constructor(private readonly parts: IntakeParts) {}
 
@@ -73,7 +74,7 @@ export class Intake {
     const fields = { affinity, priority: request.priority + boost };
     if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
-    return this.inTurn(mergeKey, async () => {
+    return this.turns.take(mergeKey, async () => {
       const joined = await this.join(mergeKey, fields.priority);
       if (joined) return joined;
       const task = await this.create(job, needs, fields);
@@ -117,12 +118,6 @@ export class Intake {
       operations: { [newShare()]: { server: serverId } },
       ...fields,
     });
-  }
-
-  private inTurn<Result>(key: string, run: () => Promise<Result>): Promise<Result> {
-    const turn = (this.turns.get(key) ?? Promise.resolve()).then(run, run);
-    this.turns.set(key, turn);
-    return turn.finally(() => this.turns.get(key) === turn && this.turns.delete(key));
   }
 }
 

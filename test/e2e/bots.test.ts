@@ -8,12 +8,15 @@ import { startHearth, temporaryFolder } from "../support/fixtures.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
 
 function background(command, args) {
-  const child = execa(command, args, { reject: false, killSignal: "SIGKILL", stdio: "ignore" });
+  const child = execa(command, args, { reject: false, stdio: "ignore" });
   onTestFinished(() => child.kill() && child.then(() => {}));
 }
 
 it("runs and cancels actions on a real buildbox-worker", async () => {
-  const [{ client, url }, folder] = [await startHearth({ config: { slots: 0 } }), temporaryFolder()];
+  const [{ client, url }, folder] = [
+    await startHearth({ config: { slots: 0, execution: { botSessionTimeout: "8s" } } }),
+    temporaryFolder(),
+  ];
   const [remote, socket] = [url.replace("grpc", "http"), join(folder, "casd.sock")];
   background("buildbox-casd", [`--cas-remote=${remote}`, `--bind=unix:${socket}`, join(folder, "cache")]);
   await expect.poll(() => existsSync(socket)).toBe(true);

@@ -59,7 +59,7 @@ it("refuses a newer state, and names an unreachable Redis without its password",
   const connection = new Redis(redis.url);
   await connection.set("hearth:0:format", JSON.stringify({ format: "hearth-scheduler-state", version: 2 }));
   connection.disconnect();
-  await expect(startHearth({ config: { redis: { url: redis.url } } })).rejects.toThrow(/newer/);
+  await expect(startHearth({ config: { redis: { url: redis.url } } })).rejects.toThrow(/format version 2.*Upgrade/);
   await redis.kill();
   const failure = await startHearth({ config: { redis: { url: redis.url.replace("//", "//:hunter2@") } } }).catch(
     String,

@@ -1,7 +1,9 @@
 import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Redis } from "ioredis";
 import { Code, failedPrecondition, HearthError, messageOf } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
+import { Turns } from "../../reapi/turns.js";
 import { checkVersion } from "../../storage/versioned-file.js";
 import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
 
@@ -74,6 +76,8 @@ interface Connection {
 class RedisTable<Value> implements Table<Value> {
   /** Starts each key, and names the channel. */
   private readonly prefix: string;
+  /** So that only other servers can cause a conflict. */
+  private readonly turns = new Turns();
 
   constructor(
     private readonly rules: TableRules<Value>,
@@ -86,7 +90,14 @@ class RedisTable<Value> implements Table<Value> {
     return parse(await this.read(key));
   }
 
-  async update(key: string, change: (current: Value | undefined) => Value | undefined): Promise<Value | undefined> {
+  update(key: string, change: (current: Value | undefined) => Value | undefined): Promise<Value | undefined> {
+    return this.turns.take(key, () => this.swap(key, change));
+  }
+
+  private async swap(
+    key: string,
+    change: (current: Value | undefined) => Value | undefined,
+  ): Promise<Value | undefined> {
     for (let conflicts = 0; conflicts < MAX_CONFLICTS; conflicts++) {
       const text = await this.read(key);
       const value = change(parse(text));
@@ -100,6 +111,7 @@ class RedisTable<Value> implements Table<Value> {
       ];
       if (await this.connection.commands.eval(COMPARE_AND_SET, 1, this.prefix + key, ...args).catch(unavailable))
         return value;
+      await sleep(Math.random() * conflicts);
     }
     throw new HearthError(Code.UNAVAILABLE, `too many clients are changing ${this.rules.name} ${key} at once. Retry.`);
   }

@@ -52,13 +52,18 @@ it("gives each client certificate its roles, over gRPC and HTTP, and refuses str
     404, 404, 401, 401, 403,
   ]);
   expect(await status(undefined, "/healthz")).toBe(200);
+});
 
+// Debian's Bazel is built without the library that gRPC over TLS needs.
+it("lets Bazel in with an API key, and tells it what is missing without one", async () => {
+  const key = "a-key-of-sixteen-characters";
+  const server = await startHearth({
+    config: { auth: { apiKeys: [{ name: "ci", key, grants: [{ roles: ["execute"] }] }] } },
+  });
   const workspace = new Workspace({ BUILD: 'genrule(name = "hello", outs = ["hello.txt"], cmd = "echo hello > $@")' });
   onTestFinished(() => workspace.dispose());
-  workspace.useRc([
-    ...server.bazelrc,
-    `build --tls_certificate=${authority.cert} --tls_client_certificate=${ci.cert} --tls_client_key=${ci.key}`,
-  ]);
-  expect((await workspace.run("build", "//:hello")).processes.remote).toBe(1);
+  workspace.useRc(server.bazelrc);
+  expect(await workspace.attempt("build", "//:hello")).toMatchObject({ succeeded: false, output: /needs credentials/ });
+  await workspace.run("build", "//:hello", `--remote_header=authorization=Bearer ${key}`);
   expect(workspace.readOutput("hello.txt")).toBe("hello\n");
 });
