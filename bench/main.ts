@@ -4,6 +4,7 @@ import { java } from "./java.js";
 import { largeCache } from "./large-cache.js";
 import { multiplex } from "./multiplex.js";
 import { prewarm } from "./prewarm.js";
+import { recording } from "./recording.js";
 import { scheduler } from "./scheduler.js";
 import { typescript } from "./typescript.js";
 
@@ -15,6 +16,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     typescript,
     isolation,
     scheduler,
+    recording,
     "sparse-reads": sparseReads,
     "large-cache": largeCache,
   }),

@@ -30,6 +30,9 @@ export function banner(started: Started, config: Config): string {
   const bazelrc = [
     ...(cache && cache !== executor ? [`build --remote_cache=${cache}`] : []),
     ...(executor ? execution : []),
+    ...(config.history.enabled
+      ? [`build --bes_backend=${urls[0]?.url}`, `build --bes_results_url=${pagesUrl(started.http, config)}/invocation/`]
+      : []),
   ];
   const store =
     config.store === LOCAL_STORE
@@ -47,6 +50,10 @@ export function banner(started: Started, config: Config): string {
     "",
     "",
   ].join("\n");
+}
+
+export function pagesUrl(http: Address, { publicUrl, tls }: Config): string {
+  return publicUrl?.replace(/\/+$/, "") ?? `http${tls ? "s" : ""}://${reachable(http)}`;
 }
 
 function reachable(address: Address): string {

@@ -41,6 +41,10 @@ export const CLIENT_FLAGS = {
   json: { type: "boolean", default: false, describe: "Print JSON" },
 } as const satisfies Flags;
 
+export const INSTANCE_FLAG = {
+  instance: { type: "string", default: "", describe: "The instance name" },
+} as const satisfies Flags;
+
 export function configFlags(argv: Readonly<Record<string, unknown>>): ConfigSources {
   const keys = Object.keys({ ...SERVER_FLAGS, ...LINK_FLAGS, ...EXECUTOR_FLAGS })
     .filter((name) => name !== "config")

@@ -2,11 +2,15 @@
 import { createRequire } from "node:module";
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
-import { HearthError, invalidArgument } from "../reapi/errors.js";
+import { errnoOf, HearthError, invalidArgument, messageOf } from "../reapi/errors.js";
+import { actionCommand } from "./commands/action.js";
 import { cacheCommand } from "./commands/cache.js";
 import { configCommand } from "./commands/config.js";
+import { doctorCommand } from "./commands/doctor.js";
 import { executorCommand } from "./commands/executor.js";
+import { runCommand } from "./commands/run.js";
 import { serveCommand } from "./commands/serve.js";
+import { statusCommand } from "./commands/status.js";
 import { workersCommand } from "./commands/workers.js";
 
 const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
@@ -18,7 +22,11 @@ try {
     .parserConfiguration({ "duplicate-arguments-array": false })
     .command(serveCommand)
     .command(executorCommand)
+    .command(statusCommand)
     .command(workersCommand)
+    .command(actionCommand)
+    .command(runCommand)
+    .command(doctorCommand)
     .command(cacheCommand)
     .command(configCommand)
     .demandCommand(1, "name a command")
@@ -32,6 +40,6 @@ try {
     .parseAsync();
 } catch (error) {
   // A stack helps only with a fault that Hearth did not foresee.
-  console.error(error instanceof HearthError ? `hearth: ${error.message}` : error);
+  console.error(error instanceof HearthError || errnoOf(error) ? `hearth: ${messageOf(error)}` : error);
   process.exit(1);
 }

@@ -1,11 +1,15 @@
 import { z } from "zod";
-import { count, decimal, duration } from "./quantities.js";
+import { count, decimal, duration, flag } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 
 export const executor = z.strictObject({
   name: z.string().optional().describe("Default: the host name."),
   sizeClass: decimal(0.01, 1_000_000).default(1).describe("The cost of a slot, relative to those of other executors."),
   drainTimeout: duration.prefault("10m"),
+  prices: z.record(z.string(), z.strictObject({ currency: z.string(), perSlotHour: decimal(0, 1e9) })).default({}),
+  captureOnly: flag.default(false).describe("Fail every action once its inputs are uploaded."),
+  maxInfrastructureFailures: count(1).optional().describe("In a row, after which a slot is out of service."),
+  readinessPaths: z.array(z.string().startsWith("/", "must be an absolute path")).default([]),
   ...clientSecurity.shape,
 });
 

@@ -54,6 +54,12 @@ export const duration = parsedText((text) => {
   return millis && millis <= MAX_TIMER_MS ? millis : undefined;
 }, "a duration with a unit, from 1ms to 24d, such as 30s or 2h");
 
+/** A duration that no timer counts down, so it may be longer. */
+export const age = parsedText(
+  (text) => parseQuantity(text, TIME_UNITS) || undefined,
+  "a duration with a unit, such as 30d",
+);
+
 export const address = parsedText(parseAddress, "an address such as 127.0.0.1:8980");
 
 export function count(least: number, most = 1_000_000): z.ZodType<number, string | number> {

@@ -4,6 +4,7 @@ import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
+import { actionLog, history, httpUrl, tracing } from "./insight-schema.js";
 import { address, count, decimal, duration, flag, size } from "./quantities.js";
 import { auth, tls } from "./security-schema.js";
 import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";
@@ -105,6 +106,10 @@ export const configSchema = z.strictObject({
   allowUnauthenticated: flag.default(false),
   tls: tls.optional(),
   auth: auth.optional(),
+  publicUrl: httpUrl.optional().describe("Where users reach the pages. Default: the `http` address."),
+  history: history.prefault({}),
+  tracing: tracing.optional(),
+  actionLog: actionLog.optional(),
   redis: redis.optional(),
   scheduler: z.string().optional().describe("For `hearth executor`: the server to join."),
   executor: executor.prefault({}),

@@ -84,7 +84,12 @@ export class SchedulerLink {
   private async stayConnected(executor: LinkedExecutor, onJoined: () => void): Promise<void> {
     const { name, slots, platform, sizeClass } = executor.link;
     const outbox = new Outbox<hearthV1.FromExecutor.$Properties>();
-    const send: Connection["send"] = (message) => outbox.send({ ...message, warmKeys: [...executor.link.warmKeys()] });
+    const send: Connection["send"] = (message) =>
+      outbox.send({
+        ...message,
+        warmKeys: [...executor.link.warmKeys()],
+        slotsOutOfService: executor.link.slotsOutOfService(),
+      });
     const connection: Connection = { runs: new Map(), send, end: () => outbox.end() };
     const keepAlive = setInterval(() => send({}), KEEP_ALIVE_MS);
     const over = new AbortController();

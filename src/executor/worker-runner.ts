@@ -90,7 +90,9 @@ export class WorkerRunner {
       const outcome = this.outcomeOf(exchanged, attempt, seat);
       if (exchanged.kind !== "answered") return outcome;
       seat.worker.answered++;
-      seat.pool.recordRequest({ durationMs: performance.now() - start, warm, isReplay });
+      const durationMs = performance.now() - start;
+      use.timeSavedMs = warm ? seat.pool.timeSavedBy(durationMs) : 0;
+      seat.pool.recordRequest({ durationMs, warm, isReplay });
       const usage = await seat.worker.bill();
       recycleIfSpent(seat.worker, plan.settings.maxRequests);
       return { ...outcome, exit: { ...outcome.exit, usage } };

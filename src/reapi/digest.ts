@@ -60,6 +60,18 @@ export function formatDigest(digest: Digest): string {
   return `${digest.hash}/${digest.size}`;
 }
 
+/** The same, with the function if the hash does not imply it. Pages and commands take this. */
+export function formatDigestName(digest: Digest): string {
+  return `${digest.fn.mustBeNamed ? `${digest.fn.name}/` : ""}${formatDigest(digest)}`;
+}
+
+export function parseDigestName(text: string): Digest {
+  const [, name, hash, size] = /^(?:([a-z]\w{0,9})\/)?(\w+)[/:-](\d+)$/.exec(text) ?? [];
+  const named = DIGEST_FUNCTIONS.find((fn) => fn.name === name);
+  if (!hash || (name && !named)) throw invalidArgument(`${quote(text)} is not a digest, which looks like HASH/SIZE`);
+  return parseRequestDigest({ hash, sizeBytes: Number(size) }, named?.wireValue ?? 0, quote(text));
+}
+
 /** Where a store keeps a blob. It has no size because Bazel's HTTP protocol sends none. It is a stored format. */
 export function blobKey({ fn, hash }: Pick<Digest, "fn" | "hash">): string {
   return `${fn.name}-${hash}`;

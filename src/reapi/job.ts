@@ -13,6 +13,7 @@ export interface ActionId {
 export interface Origin {
   readonly mnemonic: string;
   readonly invocationId: string;
+  readonly target?: string;
 }
 
 /** What the scheduler hands to an executor. */
@@ -27,6 +28,7 @@ export interface Assignment extends ActionId {
 /** An assignment with its Action and Command read and checked. */
 export interface Job extends Assignment {
   readonly command: Command;
+  readonly commandDigest: Digest;
   readonly inputRoot: Digest;
   readonly platform: Platform;
   readonly doNotCache: boolean;
@@ -55,6 +57,8 @@ export interface ExecutorProfile {
 
 /** An executor, as the scheduler sees it. The two share nothing else. */
 export interface ExecutorLink extends ExecutorProfile {
+  /** How many of its slots cannot be used now. */
+  slotsOutOfService(): number;
   /** Settles only when the slot is free again, also after the signal has aborted. */
   run(assignment: Assignment, signal: AbortSignal): Promise<ExecuteResponse>;
   warmKeys(): readonly WarmKey[];

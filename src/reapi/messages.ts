@@ -1,12 +1,15 @@
 import "./plain-numbers.js";
 import protobuf from "protobufjs/minimal.js";
-import { blaze, build, google, hearth } from "#protos";
+import { blaze, build, build_event_stream, buildbarn, google, hearth } from "#protos";
 import { invalidArgument, messageOf } from "./errors.js";
 
 export import re = build.bazel.remote.execution.v2;
 export import bytestream = google.bytestream;
 export import longrunning = google.longrunning;
 export import bots = google.devtools.remoteworkers.v1test2;
+export import bes = google.devtools.build.v1;
+export import bep = build_event_stream;
+export import actionLogger = buildbarn.completedactionlogger;
 export import rpc = google.rpc;
 export import wellKnown = google.protobuf;
 export import workerProtocol = blaze.worker;

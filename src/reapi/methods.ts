@@ -1,4 +1,15 @@
-import { bots, bytestream, type Decoder, type Encoder, hearthV1, longrunning, re, wellKnown } from "./messages.js";
+import {
+  actionLogger,
+  bes,
+  bots,
+  bytestream,
+  type Decoder,
+  type Encoder,
+  hearthV1,
+  longrunning,
+  re,
+  wellKnown,
+} from "./messages.js";
 
 type Codec<Fields, Message> = Encoder<Fields> & Decoder<Message>;
 
@@ -25,6 +36,7 @@ const CAS = `${V2}.ContentAddressableStorage`;
 const BYTE_STREAM = "google.bytestream.ByteStream";
 const OPERATIONS = "google.longrunning.Operations";
 const BOTS = "google.devtools.remoteworkers.v1test2.Bots";
+const BUILD_EVENTS = "google.devtools.build.v1.PublishBuildEvent";
 const WORKERS = "hearth.v1.Workers";
 
 export const Methods = {
@@ -63,6 +75,23 @@ export const Methods = {
   createBotSession: method(`${BOTS}/CreateBotSession`, bots.CreateBotSessionRequest, bots.BotSession),
   updateBotSession: method(`${BOTS}/UpdateBotSession`, bots.UpdateBotSessionRequest, bots.BotSession),
 
+  publishLifecycleEvent: method(
+    `${BUILD_EVENTS}/PublishLifecycleEvent`,
+    bes.PublishLifecycleEventRequest,
+    wellKnown.Empty,
+  ),
+  publishBuildEvents: method(
+    `${BUILD_EVENTS}/PublishBuildToolEventStream`,
+    bes.PublishBuildToolEventStreamRequest,
+    bes.PublishBuildToolEventStreamResponse,
+  ),
+  logCompletedActions: method(
+    "buildbarn.completedactionlogger.CompletedActionLogger/LogCompletedActions",
+    actionLogger.CompletedAction,
+    wellKnown.Empty,
+  ),
+
+  getFarmStatus: method("hearth.v1.Farm/GetStatus", wellKnown.Empty, hearthV1.FarmStatus),
   getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),
   verifyCache: method("hearth.v1.Cache/Verify", wellKnown.Empty, hearthV1.VerifyProgress),
 

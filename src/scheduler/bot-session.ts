@@ -72,6 +72,10 @@ export class BotSession implements ExecutorLink {
 
   prewarm(): void {}
 
+  slotsOutOfService(): number {
+    return 0;
+  }
+
   /** Takes in what the bot says of its leases. */
   hear(reported: readonly bots.Lease.$Properties[]): void {
     const { lease } = this;

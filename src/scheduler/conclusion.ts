@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { successOf } from "../reapi/action-result.js";
 import { Code } from "../reapi/errors.js";
+import type { Assignment } from "../reapi/job.js";
 import type { Log } from "../reapi/log.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
 import { millisOf } from "../reapi/time.js";
@@ -21,6 +22,8 @@ export interface ConclusionParts {
   readonly actionCache: ActionCache;
   readonly maxBackgroundTasks: number;
   readonly log: Log;
+  /** Hears of every run on this server's executors, also one that is retried. */
+  onRun(action: Assignment, response: ExecuteResponse): void;
 }
 
 /** What follows a run: a retry on a larger executor, or the result's way to the cache and the clients. */
@@ -38,6 +41,11 @@ export class Conclusion {
     const { board, fleet, analyzer, actionCache, log } = this.parts;
     const settle = (change: Partial<TaskRecord>): Promise<unknown> =>
       board.update(task.id, (current) => (current.lease?.id === task.lease?.id ? change : undefined));
+    try {
+      this.parts.onRun(assignmentOf(task), response);
+    } catch (error) {
+      log.warn({ err: error }, "cannot report a run");
+    }
     const outcome = outcomeOf(response, task.attempt);
     const next = outcome && (await analyzer.after(task.attempt, outcome, fleet.sizeClassesFor(task)));
     if (next && !next.isBackground) {

@@ -52,7 +52,7 @@ export class Fleet {
     this.parts.dispatcher.setExecutor(
       id,
       link,
-      isDraining ? { slots: 0, warmKeys: [] } : { slots: link.slots, warmKeys: link.warmKeys() },
+      isDraining ? { slots: 0, warmKeys: [] } : { slots: slotsInService(link), warmKeys: link.warmKeys() },
     );
   }
 
@@ -64,6 +64,7 @@ export class Fleet {
 
   /** Refreshes this server's record, and forgets the servers whose own has expired. */
   async heartbeat(): Promise<void> {
+    this.kinds = undefined;
     for (const member of this.members.values()) this.refresh(member);
     for (const [server, { heardAt }] of this.peers)
       if (performance.now() - heardAt > SERVER_LIFETIME_MS) this.hear(server, undefined);
@@ -82,7 +83,9 @@ export class Fleet {
   profiles(): readonly ExecutorProfile[] {
     this.kinds ??= [
       ...new Map(
-        this.executors().map((it) => [JSON.stringify([it.platform, it.sizeClass, it.instances]), it]),
+        this.executors()
+          .filter(({ slots }) => slots > 0)
+          .map((it) => [JSON.stringify([it.platform, it.sizeClass, it.instances]), it]),
       ).values(),
     ];
     return this.kinds;
@@ -96,11 +99,11 @@ export class Fleet {
 
   private ownRecords(): ExecutorRecord[] {
     return [...this.members.values()].map(({ id, busySlots, isDraining, link }) => {
-      const { name, slots, platform, sizeClass, instances } = link;
+      const { name, platform, sizeClass, instances } = link;
       return {
         id,
         name,
-        slots,
+        slots: slotsInService(link),
         platform,
         sizeClass,
         instances,
@@ -123,4 +126,8 @@ export class Fleet {
     else this.peers.delete(server);
     this.kinds = undefined;
   }
+}
+
+function slotsInService(link: ExecutorLink): number {
+  return link.slots - link.slotsOutOfService();
 }

@@ -108,6 +108,7 @@ export class Intake {
       id: randomUUID(),
       revision: 0,
       action: storeDigest(job.actionDigest),
+      command: storeDigest(job.commandDigest),
       inputRoot: storeDigest(job.inputRoot),
       origin,
       queuedAtMs,

@@ -42,7 +42,8 @@ export class Matcher {
       .map(({ platform }) => platform);
     if (platforms.length === 0) {
       return failedPrecondition(
-        `no executor has joined for the instance ${quote(instanceName)}. Start \`hearth executor\`, or give the server --slots.`,
+        `no executor has joined for the instance ${quote(instanceName)}, or none has a slot in service. ` +
+          "Start `hearth executor`, give the server --slots, or see the executors' logs.",
       );
     }
     const unmet = requirements.find((required) => !platforms.some((offered) => this.offers(offered, required)));

@@ -21,6 +21,7 @@ export class RemoteExecutor implements ExecutorLink {
   private readonly runs = new Map<number, Deferred<ExecuteResponse>>();
   private readonly adminCalls = new Map<number, Deferred<AdminReply>>();
   private warm: readonly WarmKey[] = [];
+  private outOfService = 0;
   private lastId = 0;
 
   constructor(
@@ -64,6 +65,10 @@ export class RemoteExecutor implements ExecutorLink {
     return this.warm;
   }
 
+  slotsOutOfService(): number {
+    return this.outOfService;
+  }
+
   prewarm(keys: readonly hearthV1.KeyInDemand.$Properties[]): void {
     this.outbox.send({ prewarm: { keys: [...keys] } });
   }
@@ -78,7 +83,8 @@ export class RemoteExecutor implements ExecutorLink {
     return reply;
   }
 
-  receive({ warmKeys, result, adminReply }: hearthV1.FromExecutor): void {
+  receive({ warmKeys, result, adminReply, slotsOutOfService }: hearthV1.FromExecutor): void {
+    this.outOfService = Math.min(Math.max(slotsOutOfService, 0), this.slots);
     this.warm = warmKeys.map((fields) => {
       const { affinity, capacity, warmUpMs, requestMs } = new hearthV1.FromExecutor.WarmKey(fields);
       return { affinity, capacity, warmUpMs, requestMs };

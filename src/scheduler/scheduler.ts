@@ -14,7 +14,7 @@ import { Leases } from "./leases.js";
 import { type OperationState, Operations } from "./operations.js";
 import { Reaper, type ReaperParts } from "./reaper.js";
 import { TaskBoard } from "./task-board.js";
-import { restoreDigest, type TaskRecord } from "./task-record.js";
+import { blobsOf, type TaskRecord } from "./task-record.js";
 
 const UPKEEP_INTERVAL_MS = 1000;
 
@@ -73,7 +73,8 @@ export class Scheduler {
     });
     const fleet = new Fleet({ serverId, servers: state.servers, dispatcher, matcher });
     const conclusion = new Conclusion({ ...options, board, fleet });
-    const mayGrow = (): boolean => options.expectsExecutors || this.executorsEverJoined > 1;
+    const mayGrow = (): boolean =>
+      options.expectsExecutors || this.executorsEverJoined > 1 || fleet.profiles().length === 0;
     [this.board, this.dispatcher, this.fleet] = [board, dispatcher, fleet];
     this.operations = new Operations(board, serverId);
     this.leases = new Leases({
@@ -137,8 +138,7 @@ export class Scheduler {
   private follow(id: string, task: TaskRecord | undefined): void {
     this.offer(id);
     if (task && task.response === undefined) {
-      if (!this.releases.has(id))
-        this.releases.set(id, this.options.holds.hold([{ kind: "directory", digest: restoreDigest(task.inputRoot) }]));
+      if (!this.releases.has(id)) this.releases.set(id, this.options.holds.hold(blobsOf(task)));
       return;
     }
     this.releases.get(id)?.();

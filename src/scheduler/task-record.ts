@@ -2,6 +2,7 @@ import { blobKey, type Digest, digestOfBlobKey } from "../reapi/digest.js";
 import type { Assignment, Origin } from "../reapi/job.js";
 import { decode, type ExecuteResponse, encode, re } from "../reapi/messages.js";
 import type { Platform } from "../reapi/platform.js";
+import type { Held } from "../storage/holds.js";
 import type { Attempt } from "./size-class/analyzer.js";
 
 export import Stage = re.ExecutionStage.Value;
@@ -31,6 +32,7 @@ export interface TaskRecord {
   readonly revision: number;
   readonly instanceName: string;
   readonly action: StoredDigest;
+  readonly command: StoredDigest;
   readonly inputRoot: StoredDigest;
   readonly origin: Origin;
   readonly requirements: Platform;
@@ -84,4 +86,13 @@ export function assignmentOf(task: TaskRecord): Assignment {
     queuedAtMs,
     affinity,
   };
+}
+
+/** What an executor will read to run it. */
+export function blobsOf({ action, command, inputRoot }: TaskRecord): Held[] {
+  return [
+    { kind: "file", digest: restoreDigest(action) },
+    { kind: "file", digest: restoreDigest(command) },
+    { kind: "directory", digest: restoreDigest(inputRoot) },
+  ];
 }

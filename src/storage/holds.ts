@@ -1,13 +1,16 @@
 import { blobKey, type Digest } from "../reapi/digest.js";
-import type { InputDirectory, InputEntry } from "../reapi/directory.js";
+import type { InputDirectory, InputSymlink } from "../reapi/directory.js";
 import { Pacer } from "../reapi/pacer.js";
+
+/** A blob, or a directory with all that is below it. */
+export type Held = { readonly kind: "file" | "directory"; readonly digest: Digest } | InputSymlink;
 
 /** What queued and running actions, and live workers, need of the cache. */
 export class Holds {
-  private readonly held = new Set<readonly InputEntry[]>();
+  private readonly held = new Set<readonly Held[]>();
 
   /** Costs nothing until an eviction asks. Gives the function that lets go. */
-  hold(entries: readonly InputEntry[]): () => void {
+  hold(entries: readonly Held[]): () => void {
     const own = [...entries];
     this.held.add(own);
     return () => void this.held.delete(own);
@@ -16,7 +19,7 @@ export class Holds {
   /** `load` must not write to a store, since the store that asks is waiting for the answer. */
   async neededKeys(load: (digest: Digest) => Promise<InputDirectory | undefined>): Promise<Set<string>> {
     const [keys, walked, pacer] = [new Set<string>(), new Set<string>(), new Pacer()];
-    const pending: Iterable<InputEntry>[] = [...this.held];
+    const pending: Iterable<Held>[] = [...this.held];
     for (let entries = pending.pop(); entries; entries = pending.pop()) {
       for (const entry of entries) {
         if (entry.kind === "symlink") continue;

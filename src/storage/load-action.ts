@@ -8,6 +8,7 @@ import { type BlobStore, hasBlob, readInput } from "./blob-store.js";
 
 export interface LoadedAction {
   readonly command: Command;
+  readonly commandDigest: Digest;
   readonly inputRoot: Digest;
   readonly platform: Platform;
   readonly requestedTimeoutMs: number | undefined;
@@ -28,6 +29,7 @@ export async function loadAction(blobs: BlobStore, digest: Digest): Promise<Load
   if (timeoutMs < 0) throw invalidArgument("the action's timeout is negative");
   return {
     command: parseCommand(command),
+    commandDigest,
     inputRoot,
     platform: platformOf(action, command),
     requestedTimeoutMs: timeoutMs || undefined,

@@ -17,11 +17,13 @@ async function refusal(...flags) {
 }
 
 it("prints the lines for .bazelrc", async () => {
-  const { bazelrc, url } = await startHearth();
+  const { bazelrc, url, httpUrl } = await startHearth();
   expect(bazelrc).toEqual([
     `build --remote_executor=${url}`,
     "build --experimental_remote_mark_tool_inputs",
     "build --jobs=16",
+    `build --bes_backend=${url}`,
+    `build --bes_results_url=${httpUrl}/invocation/`,
   ]);
 });
 

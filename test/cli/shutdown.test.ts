@@ -22,7 +22,7 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     const { hearth, running, survivors } = await busyHearth();
     const launchers = childrenOf(hearth.process.pid);
     const stopped = hearth.stop(signal);
-    expect((await running.done).code).toBe(Code.UNAVAILABLE);
+    await expect(running.done).rejects.toMatchObject({ code: Code.UNAVAILABLE });
     await stopped;
     expect([hearth.process.exitCode, survivors(), launchers.filter((pid) => fs.existsSync(`/proc/${pid}`))]).toEqual([
       0,

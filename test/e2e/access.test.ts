@@ -64,6 +64,14 @@ it("lets Bazel in with an API key, and tells it what is missing without one", as
   onTestFinished(() => workspace.dispose());
   workspace.useRc(server.bazelrc);
   expect(await workspace.attempt("build", "//:hello")).toMatchObject({ succeeded: false, output: /needs credentials/ });
-  await workspace.run("build", "//:hello", `--remote_header=authorization=Bearer ${key}`);
+  await workspace.run(
+    "build",
+    "//:hello",
+    ...["remote", "bes"].map((to) => `--${to}_header=authorization=Bearer ${key}`),
+    "--announce_rc",
+  );
   expect(workspace.readOutput("hello.txt")).toBe("hello\n");
+  const api = async (path) => (await fetch(`${server.httpUrl}/api/${path}`, { headers: { "x-api-key": key } })).text();
+  const build = await api(`invocations/${JSON.parse(await api("invocations")).builds[0].id}`);
+  expect([build.includes("--remote_header=authorization=<hidden>"), build.includes(key)]).toEqual([true, false]);
 });

@@ -15,7 +15,7 @@ async function startCluster() {
   const stores = { bucket: s3.store, main: { type: "tiered", fast: "local", slow: "bucket" } };
   const config = { slots: 0, redis: { url: redis.url }, store: "main", stores };
   const [first, second] = await Promise.all([startHearth({ config }), startHearth({ config })]);
-  return { redis, first, second };
+  return { config, redis, first, second };
 }
 
 it("shares executors and operations, and merges identical actions, across servers", async () => {
@@ -108,4 +108,12 @@ it("finishes the Java build while an executor and a server are killed and Redis 
   expect(processes.worker).toBeUndefined();
   expect(Object.keys(localJars)).toHaveLength(JAVA_LIBRARIES);
   expect(workspace.hashOutputs(JARS)).toEqual(localJars);
+});
+
+it("shows a build on every server, also on one that starts later", async () => {
+  const { config, first, second } = await startCluster();
+  await startExecutor(first.url, "one");
+  await first.client.sh("true", { invocationId: "shared" });
+  for (const server of [second, await startHearth({ config })])
+    await expect.poll(() => server.api("invocations/shared")).toMatchObject({ actions: { "one-shot": 1 } });
 });

@@ -7,10 +7,15 @@ import { REPOSITORY } from "../support/hearth.js";
 const BAZEL_SOURCE = "/usr/src/bazel-bootstrap";
 const OURS = join(REPOSITORY, "protos");
 
-function upstreamPath(file) {
-  if (file.includes("remoteworkers")) return join(REPOSITORY, "node_modules/google-proto-files", file);
-  if (file.startsWith("blaze/")) return `${BAZEL_SOURCE}/src/main/protobuf/worker_protocol.proto`;
-  return `${BAZEL_SOURCE}/third_party/${file.startsWith("build/") ? "remoteapis" : "googleapis"}/${file}`;
+function upstreamPaths(file) {
+  if (file.includes("remoteworkers")) return [join(REPOSITORY, "node_modules/google-proto-files", file)];
+  if (file.startsWith("blaze/")) return [`${BAZEL_SOURCE}/src/main/protobuf/worker_protocol.proto`];
+  if (file.startsWith("build_event_stream/"))
+    return [
+      `${BAZEL_SOURCE}/src/main/java/com/google/devtools/build/lib/buildeventstream/proto/build_event_stream.proto`,
+    ];
+  const path = `${BAZEL_SOURCE}/third_party/${file.startsWith("build/") ? "remoteapis" : "googleapis"}/${file}`;
+  return file.includes("build_event") ? [path, path.replace("publish_build_event", "build_events")] : [path];
 }
 
 /** What bazelbuild/remote-apis has added since the copy that Bazel 7 carries. */
@@ -47,11 +52,11 @@ function membersOf(path) {
 
 it("declares every field as upstream does, and leaves none out of a message that it has", () => {
   const files = readdirSync(OURS, { recursive: true }).filter(
-    (file) => file.endsWith(".proto") && !file.startsWith("hearth/"),
+    (file) => file.endsWith(".proto") && !/^(hearth|buildbarn)\//.test(file),
   );
   const newer = [];
   for (const file of files) {
-    const upstream = membersOf(upstreamPath(file));
+    const upstream = new Map(upstreamPaths(file).flatMap((path) => [...membersOf(path)]));
     for (const [holder, ours] of membersOf(join(OURS, file))) {
       const theirs = upstream.get(holder) ?? {};
       const isNew = (name) => name !== "isService" && !(name in theirs);
@@ -60,8 +65,9 @@ it("declares every field as upstream does, and leaves none out of a message that
           .filter(isNew)
           .map((name) => `${holder.split(".").slice(6).join(".")}.${name}`),
       );
-      // A service may leave out the methods that Hearth does not serve.
-      for (const name of Object.keys(theirs).filter((name) => !ours.isService || name in ours)) {
+      // A service may leave out the methods that Hearth does not serve, and build events what it does not read.
+      const mayOmit = ours.isService || file.includes("build_event");
+      for (const name of Object.keys(theirs).filter((name) => !mayOmit || name in ours)) {
         expect(ours[name], `${holder}.${name}`).toEqual(theirs[name]);
       }
     }

@@ -149,6 +149,10 @@ export class Hearth extends HearthProcess {
     return JSON.parse(await this.command("workers", "--json"));
   }
 
+  async api(path: string): Promise<unknown> {
+    return (await fetch(`${this.httpUrl}/api/${path}`)).json();
+  }
+
   /** The value of a line of /metrics, such as `hearth_slots`. */
   async metric(name: string): Promise<number> {
     const lines = (await (await fetch(`${this.httpUrl}/metrics`)).text()).split("\n");

@@ -23,7 +23,9 @@ describe("limits", () => {
     const hottest = (await client.run(tool.action("return self.id"))).stderr;
     const held = await Promise.all(["a", "b", "c"].map((name) => client.begin(tool.action(gate.passInWorker(name)))));
     await expect.poll(() => gate.arrivals()).toHaveLength(2);
-    await client.unary(Methods.cancelOperation, { name: held.at(-1).name });
+    await client.unary(Methods.cancelOperation, {
+      name: held[[..."abc"].findIndex((name) => !gate.arrivals().includes(name))].name,
+    });
     gate.open();
     const reasons = (await Promise.all(held.map(({ done }) => done))).map(({ use }) => use?.coldReason);
     expect(reasons).toContain(ColdReason.ALL_BUSY);

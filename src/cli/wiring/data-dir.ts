@@ -11,6 +11,7 @@ const ENTRIES = {
   cache: "cache",
   workerKeys: "worker-keys.json",
   sizeClassStats: "size-class-stats.json",
+  history: "history",
   scratch: "scratch",
   trash: "trash",
 } as const;

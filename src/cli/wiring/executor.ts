@@ -1,5 +1,7 @@
 import { hostname } from "node:os";
 import { Audit } from "../../executor/audit.js";
+import { captureOnly } from "../../executor/capture-only.js";
+import { withCost } from "../../executor/cost.js";
 import { DirectoryShelf } from "../../executor/directory-shelf.js";
 import { withExecutorMetadata } from "../../executor/executor-metadata.js";
 import { IdleTime } from "../../executor/idle-time.js";
@@ -8,6 +10,8 @@ import { OneShotRunner } from "../../executor/one-shot-runner.js";
 import { routeToWorkers } from "../../executor/planned-runner.js";
 import { type PrewarmParts, prewarm } from "../../executor/prewarm.js";
 import { ProtocolFinder } from "../../executor/protocol-finder.js";
+import { Readiness } from "../../executor/readiness.js";
+import { Slots } from "../../executor/slots.js";
 import { withTreeCheck } from "../../executor/tree-check.js";
 import { WorkerRunner } from "../../executor/worker-runner.js";
 import { Code, HearthError } from "../../reapi/errors.js";
@@ -45,7 +49,7 @@ export async function startExecutor(
 ): Promise<Executor> {
   const { config, log, onStop } = context;
   const { slots, workers: settings, limits } = config;
-  const { name = hostname(), sizeClass } = config.executor;
+  const { name = hostname(), sizeClass, prices, maxInfrastructureFailures, readinessPaths } = config.executor;
   const { blobs, directories } = storage;
   const memory = await KeyMemory.open(dataDir.workerKeys, log);
   onStop(() => memory.flush());
@@ -72,8 +76,15 @@ export async function startExecutor(
   const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, memory, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
   const routed = routeToWorkers({ planner, memory, workers: audited, oneShot });
-  const checked = withTreeCheck(routed, new InputChecker(directories), config.buildDir === "naive");
-  const runner = idleTime.watch(withExecutorMetadata(checked, name));
+  const checked = withTreeCheck(
+    config.executor.captureOnly ? captureOnly : routed,
+    new InputChecker(directories),
+    config.buildDir === "naive",
+  );
+  const described = withExecutorMetadata(withCost(checked, prices), name);
+  const runner = new Slots(idleTime.watch(described), { count: slots, maxInfrastructureFailures, log });
+  const readiness = await Readiness.watch({ scratchFolder: dataDir.scratch, paths: readinessPaths, log });
+  onStop(() => readiness.close());
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
@@ -88,6 +99,7 @@ export async function startExecutor(
       instances: ["*"],
       run: async (assignment, signal) =>
         runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),
+      slotsOutOfService: () => (readiness.isReady ? slots - runner.inService : slots),
       warmKeys: () => pools.warmKeys(slots),
       prewarm: (keys) => warmUp(memory.adopt(keys)),
     },

@@ -8,10 +8,11 @@ import { openEmbeddedState } from "../../scheduler/state/embedded-state.js";
 import type { SchedulerState } from "../../scheduler/state/table.js";
 import type { Context } from "../context.js";
 import type { ExecutorParts } from "./executor.js";
+import type { Insight } from "./insight.js";
 
 export async function startScheduler(
   context: Context,
-  { dataDir, storage, planner }: Omit<ExecutorParts, "withdraw">,
+  { dataDir, storage, planner, onRun }: Omit<ExecutorParts, "withdraw"> & Pick<Insight, "onRun">,
 ): Promise<Scheduler> {
   const { config, log, onStop } = context;
   const { execution, redis } = config;
@@ -22,6 +23,7 @@ export async function startScheduler(
   return Scheduler.start({
     ...storage,
     state,
+    onRun,
     log,
     admission: new Admission({
       ...storage,

@@ -4,17 +4,18 @@ import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { addServices } from "../../server/grpc/services.js";
 import { cacheRoutes } from "../../server/http/cache-routes.js";
 import { listenHttp } from "../../server/http/http-server.js";
-import { HEALTH_ROUTE, type Route } from "../../server/http/route.js";
+import { HEALTH_ROUTE, metricsRoute, type Route } from "../../server/http/route.js";
 import type { Listener } from "../../server/listener.js";
-import { metricsRoute } from "../../server/metrics.js";
 import { Uploads } from "../../storage/uploads.js";
+import { pageRoutes } from "../../web/routes.js";
 import { FarmAdmin } from "../../workers/farm-admin.js";
 import { WorkerPlanner } from "../../workers/planner.js";
-import type { Started } from "../banner.js";
+import { pagesUrl, type Started } from "../banner.js";
 import type { Context } from "../context.js";
 import { claimDataDir } from "./data-dir.js";
 import { startExecutor } from "./executor.js";
 import { openGate } from "./gate.js";
+import { startInsight } from "./insight.js";
 import { startScheduler } from "./scheduler.js";
 import { openStorage } from "./storage.js";
 
@@ -32,7 +33,13 @@ export async function startServer(context: Context): Promise<Started> {
   const uploads = new Uploads(blobs, config.uploadExpiry);
   onStop(() => uploads.close());
   const parts = { dataDir, storage, planner: new WorkerPlanner({ ...storage, ...config.workers }) };
-  const scheduler = await startScheduler(context, parts);
+  const insight = await startInsight(context, {
+    folder: dataDir.history,
+    blobs,
+    baseUrl: pagesUrl(http.address, config),
+  });
+  const scheduler = await startScheduler(context, { ...parts, ...insight });
+  insight.metrics.watch(scheduler, storage.leaves);
   const executor =
     config.slots > 0
       ? await startExecutor(context, { ...parts, withdraw: (action) => actionCache.remove(action) })
@@ -52,7 +59,7 @@ export async function startServer(context: Context): Promise<Started> {
     executor?.interrupt();
     await stopped;
   });
-  const served = { ...storage, uploads, scheduler, bots, admin, log };
+  const served = { ...storage, ...insight, uploads, scheduler, bots, admin, log };
   // The main address opens last, since an open port there tells scripts that all is ready.
   for (const { listen, services } of [...config.endpoints, config]) {
     listeners.unshift({
@@ -61,6 +68,11 @@ export async function startServer(context: Context): Promise<Started> {
     });
   }
   const servesCache = listeners.some(({ services }) => services.includes("cache"));
-  routes = [HEALTH_ROUTE, metricsRoute(scheduler), ...(servesCache ? cacheRoutes(blobs, actionCache) : [])];
+  routes = [
+    HEALTH_ROUTE,
+    metricsRoute(insight.metrics.registry),
+    ...(servesCache ? cacheRoutes(blobs, actionCache) : []),
+    ...pageRoutes(served),
+  ];
   return { endpoints: listeners, http: http.address, unsandboxedBecause: executor?.unsandboxedBecause };
 }

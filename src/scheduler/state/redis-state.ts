@@ -1,15 +1,14 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Redis } from "ioredis";
-import { Code, failedPrecondition, HearthError, messageOf } from "../../reapi/errors.js";
+import type { Redis } from "ioredis";
+import { Code, HearthError, messageOf } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
 import { Turns } from "../../reapi/turns.js";
 import { checkVersion } from "../../storage/versioned-file.js";
+import { RedisConnections, type RedisOptions } from "./redis-connections.js";
 import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
 
 const FORMAT = { format: "hearth-scheduler-state", version: 1 };
-/** A command waits this long for Redis to come back, so that a quick restart costs clients nothing. */
-const COMMAND_TIMEOUT_MS = 10_000;
 const MAX_CONFLICTS = 100;
 
 /** Sets KEYS[1] to ARGV[2] if it still has the value whose SHA-1 is ARGV[1], and announces that on ARGV[4]. */
@@ -19,51 +18,15 @@ if ARGV[3] == "" then redis.call("SET", KEYS[1], ARGV[2]) else redis.call("SET",
 if ARGV[4] ~= "" then redis.call("PUBLISH", ARGV[4], KEYS[1] .. " " .. ARGV[2]) end
 return 1`;
 
-export interface RedisOptions {
-  readonly url: string;
-  /** Keeps the farms that share one Redis apart. */
-  readonly prefix: string;
-  readonly log: Log;
-}
-
 /** The state that any number of servers share. */
-export async function openRedisState({ url, prefix, log }: RedisOptions): Promise<SchedulerState> {
-  // The URL may hold a password, so messages name only the host.
-  const host = URL.parse(url)?.host ?? "its URL";
-  const connections: Redis[] = [];
-  const connect = async (): Promise<Redis> => {
-    const retryStrategy = (attempt: number): number => Math.min(attempt * 100, 1000);
-    const redis = new Redis(url, {
-      lazyConnect: true,
-      commandTimeout: COMMAND_TIMEOUT_MS,
-      maxRetriesPerRequest: 20,
-      autoResubscribe: false,
-      retryStrategy,
-    });
-    let lastError: unknown;
-    redis.on("error", (error) => {
-      if (lastError === undefined && connections.includes(redis))
-        log.warn({ error: messageOf(error) }, `lost Redis at ${host}`);
-      lastError = error;
-    });
-    redis.on("ready", () => {
-      lastError = undefined;
-    });
-    await redis.connect().catch((error: unknown) => {
-      redis.disconnect();
-      throw failedPrecondition(`cannot reach Redis at ${host}: ${messageOf(lastError ?? error)}`);
-    });
-    connections.push(redis);
-    return redis;
-  };
-
-  const commands = await connect();
-  // Channels are common to all of a Redis's databases.
-  const namespace = `${prefix}:${commands.options.db ?? 0}`;
+export async function openRedisState(options: RedisOptions): Promise<SchedulerState> {
+  const connections = new RedisConnections(options);
+  const commands = await connections.connect();
+  const { namespace, host } = connections;
   await commands.set(`${namespace}:format`, JSON.stringify(FORMAT), "NX");
   checkVersion((await commands.get(`${namespace}:format`)) ?? "", { ...FORMAT, path: `the state in Redis at ${host}` });
-  const tables = makeTables((rules) => new RedisTable(rules, { commands, connect, namespace, log }));
-  return { ...tables, close: async () => connections.forEach((redis) => void redis.disconnect()) };
+  const connection = { commands, namespace, log: options.log, connect: () => connections.connect() };
+  return { ...makeTables((rules) => new RedisTable(rules, connection)), close: async () => connections.close() };
 }
 
 interface Connection {

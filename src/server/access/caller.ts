@@ -51,6 +51,10 @@ export class Caller {
     );
   }
 
+  may(permission: Permission, instanceName: string): boolean {
+    return matchesInstance(this.instancesWith(permission), instanceName);
+  }
+
   requireSomewhere(permission: Permission): void {
     if (this.instancesWith(permission).length === 0) throw this.refusal(permission, "any instance");
   }

@@ -40,6 +40,10 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   join: (caller) => caller.requireSomewhere("executor"),
   createBotSession: on("executor"),
   updateBotSession: on("executor"),
+  publishLifecycleEvent: on("upload"),
+  publishBuildEvents: on("upload"),
+  logCompletedActions: everywhere("admin"),
+  getFarmStatus: everywhere("admin"),
   getCacheStats: everywhere("admin"),
   verifyCache: everywhere("admin"),
   listPools: everywhere("admin"),
@@ -53,7 +57,10 @@ const CHECK_OF_PATH = new Map(
 
 /** `request` is a call's first message. */
 export function authorize(caller: Caller, path: string, request: unknown): void {
-  const { instanceName, parent, resourceName, name } = request as Partial<Record<string, string>>;
+  const { instanceName, parent, projectId, resourceName, name } = request as Partial<Record<string, string>>;
   const resource = (resourceName ?? name ?? "").replace(/(^|\/)botSessions\/[^/]*$/, "");
-  (CHECK_OF_PATH.get(path) ?? everywhere("admin"))(caller, instanceName ?? parent ?? instanceOfResource(resource));
+  (CHECK_OF_PATH.get(path) ?? everywhere("admin"))(
+    caller,
+    instanceName ?? parent ?? projectId ?? instanceOfResource(resource),
+  );
 }

@@ -1,3 +1,4 @@
+import type { Witness } from "../../events/witness.js";
 import { acceptResult } from "../../reapi/action-result.js";
 import { formatDigest, parseRequestDigest } from "../../reapi/digest.js";
 import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
@@ -8,12 +9,18 @@ import { parseInstanceName } from "../../reapi/resource-name.js";
 import type { ActionCache } from "../../storage/action-cache.js";
 import type { BlobStore } from "../../storage/blob-store.js";
 import { inlineOutputs } from "../../storage/inline-outputs.js";
+import { originOf } from "./origin.js";
 import type { Router } from "./router.js";
 
-export function serveActionCache(router: Router, actionCache: ActionCache, blobs: BlobStore): void {
-  router.unary(Methods.getActionResult, async (request) => {
+export function serveActionCache(
+  router: Router,
+  actionCache: ActionCache,
+  { blobs, witness }: { blobs: BlobStore; witness: Witness },
+): void {
+  router.unary(Methods.getActionResult, async (request, { headers }) => {
     const action = actionIdOf(request);
     const result = await actionCache.get(action);
+    witness.lookedUp({ ...action, origin: originOf(headers) }, result);
     if (!result)
       throw new HearthError(Code.NOT_FOUND, `action ${formatDigest(action.actionDigest)} has no cached result`);
     return inlineOutputs(result, request, { blobs, fn: action.actionDigest.fn });

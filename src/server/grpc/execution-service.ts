@@ -1,49 +1,47 @@
-import type { Metadata } from "@grpc/grpc-js";
+import type { Witness } from "../../events/witness.js";
 import { orNothingAfter } from "../../reapi/abort.js";
 import type { Origin } from "../../reapi/job.js";
-import { decode, re } from "../../reapi/messages.js";
-import { Methods, REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
+import { Methods } from "../../reapi/methods.js";
 import type { OperationState } from "../../scheduler/operations.js";
 import type { Scheduler } from "../../scheduler/scheduler.js";
 import type { BlobStore } from "../../storage/blob-store.js";
 import { inlineOutputs } from "../../storage/inline-outputs.js";
 import { actionIdOf } from "./action-cache-service.js";
 import { toOperationMessage } from "./operations-service.js";
+import { originOf } from "./origin.js";
 import type { Router } from "./router.js";
 
 /** Proxies, and Bazel's keep-alive mode, give up on a stream that is quiet for a minute. */
 const HEARTBEAT_MS = 20_000;
-const MAX_ORIGIN_LENGTH = 256;
 
-export function serveExecution(router: Router, scheduler: Scheduler, blobs: BlobStore): void {
+export interface ExecutionParts {
+  readonly scheduler: Scheduler;
+  readonly blobs: BlobStore;
+  readonly witness: Witness;
+}
+
+export function serveExecution(router: Router, { scheduler, blobs, witness }: ExecutionParts): void {
+  async function* told(states: AsyncIterable<OperationState>, origin: Origin): AsyncIterable<OperationState> {
+    for await (const { response, ...state } of states)
+      yield { ...state, response: response && witness.executed({ ...state, origin, response }) };
+  }
+
   router.serverStream(Methods.execute, async function* (request, { headers, signal }) {
-    const action = actionIdOf(request);
+    const [action, origin] = [actionIdOf(request), originOf(headers)];
     const { skipCacheLookup } = request;
     const priority = request.executionPolicy?.priority ?? 0;
-    const states = scheduler.execute({ ...action, skipCacheLookup, priority, origin: originOf(headers) }, signal);
-    for await (const state of withHeartbeats(states)) {
+    const states = scheduler.execute({ ...action, skipCacheLookup, priority, origin }, signal);
+    for await (const state of withHeartbeats(told(states, origin))) {
       const plain = state.response?.result;
       const result = plain && (await inlineOutputs(plain, request, { blobs, fn: action.actionDigest.fn }));
       yield toOperationMessage(result ? { ...state, response: { ...state.response, result } } : state);
     }
   });
 
-  router.serverStream(Methods.waitExecution, async function* ({ name }, { signal }) {
-    for await (const state of withHeartbeats(scheduler.wait(name, signal))) yield toOperationMessage(state);
+  router.serverStream(Methods.waitExecution, async function* ({ name }, { headers, signal }) {
+    for await (const state of withHeartbeats(told(scheduler.wait(name, signal), originOf(headers))))
+      yield toOperationMessage(state);
   });
-}
-
-function originOf(headers: Metadata): Origin {
-  const [header] = headers.get(REQUEST_METADATA_HEADER);
-  const metadata = decode(
-    re.RequestMetadata,
-    Buffer.isBuffer(header) ? header : Buffer.alloc(0),
-    REQUEST_METADATA_HEADER,
-  );
-  return {
-    mnemonic: metadata.actionMnemonic.slice(0, MAX_ORIGIN_LENGTH).toWellFormed(),
-    invocationId: metadata.toolInvocationId.slice(0, MAX_ORIGIN_LENGTH).toWellFormed(),
-  };
 }
 
 /** Repeats the last state while there is no new one. */

@@ -61,7 +61,7 @@ function needs(permission: Permission): Route["authorize"] {
   return (caller, [instanceName = ""]) => caller.require(permission, instanceName);
 }
 
-async function sendBytes({ request, response }: Exchange, size: number, read: () => Chunks): Promise<void> {
+export async function sendBytes({ request, response }: Exchange, size: number, read: () => Chunks): Promise<void> {
   response.setHeader("content-type", "application/octet-stream").setHeader("content-length", size);
   // The response stays whole if the first read fails, so that the error can still be told.
   if (request.method !== "HEAD") await pipeline(read(), response, { end: false });

@@ -88,8 +88,9 @@ async function dispatch(
     return;
   }
   const parts = (route.path.exec(path) ?? []).slice(1).map((part) => unescapePath(part ?? ""));
-  route.authorize(await callerOf(request, gate), parts);
-  await route.handle({ request, response, parts, query: new URLSearchParams(query) });
+  const caller = await callerOf(request, gate);
+  route.authorize(caller, parts);
+  await route.handle({ request, response, parts, caller, query: new URLSearchParams(query) });
 }
 
 async function callerOf({ socket, headers }: IncomingMessage, { tls, authenticator }: Gate): Promise<Caller> {

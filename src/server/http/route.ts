@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Registry } from "prom-client";
 import type { Caller } from "../access/caller.js";
 
 export interface Exchange {
@@ -7,6 +8,7 @@ export interface Exchange {
   /** What the groups of the route's path matched, decoded. */
   readonly parts: readonly string[];
   readonly query: URLSearchParams;
+  readonly caller: Caller;
 }
 
 export interface Route {
@@ -25,6 +27,16 @@ export const HEALTH_ROUTE: Route = {
   authorize: () => {},
   handle: async ({ response }) => sendText(response, 200, "ok"),
 };
+
+export function metricsRoute(registry: Registry): Route {
+  return {
+    method: "GET",
+    path: /^\/metrics$/,
+    authorize: () => {},
+    handle: async ({ response }) =>
+      void response.setHeader("content-type", registry.contentType).end(await registry.metrics()),
+  };
+}
 
 export function sendText(response: ServerResponse, status: number, text: string): void {
   response.removeHeader("content-length");

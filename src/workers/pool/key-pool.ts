@@ -61,7 +61,11 @@ export class KeyPool {
     this.requests++;
     if (!warm) return;
     this.warmRequests++;
-    this.timeSavedMs += Math.max((this.coldMs ?? 0) - durationMs, 0);
+    this.timeSavedMs += this.timeSavedBy(durationMs);
+  }
+
+  timeSavedBy(warmRequestMs: number): number {
+    return Math.max((this.coldMs ?? 0) - warmRequestMs, 0);
   }
 
   report(slots: number): WarmKey {

@@ -1,0 +1,64 @@
+import type { Argv, CommandModule } from "yargs";
+import { hearthV1 } from "../../reapi/messages.js";
+import { Methods } from "../../reapi/methods.js";
+import { formatDuration } from "../../reapi/units.js";
+import type { FarmStatus } from "../../scheduler/farm-status.js";
+import { type ClientFlags, withServer } from "../connect.js";
+import { CLIENT_FLAGS } from "../flags.js";
+import { asJson, formatTable } from "../output.js";
+
+export const statusCommand: CommandModule<object, ClientFlags & { json: boolean }> = {
+  command: "status",
+  describe: "Show the executors and the queues",
+  builder: (parser: Argv) => parser.options(CLIENT_FLAGS),
+  async handler(argv): Promise<void> {
+    const status = withDefaults(
+      await withServer(argv, (client) => client.unary(Methods.getFarmStatus, {}, { timeoutMs: 30_000 })),
+    );
+    process.stdout.write(argv.json ? asJson(status) : describe(status));
+  },
+};
+
+function withDefaults({ executors, queues }: hearthV1.FarmStatus): FarmStatus {
+  return {
+    executors: executors.map((fields) => {
+      const { name, slots, busySlots, sizeClass, warmKeys, draining, platform } = new hearthV1.FarmStatus.Executor(
+        fields,
+      );
+      return { name, slots, busySlots, sizeClass, warmKeys, draining, platform };
+    }),
+    queues: queues.map((fields) => {
+      const { instanceName, platform, sizeClass, queued, running, longestWaitMs } = new hearthV1.FarmStatus.Queue(
+        fields,
+      );
+      return { instanceName, platform, sizeClass, queued, running, longestWaitMs };
+    }),
+  };
+}
+
+function describe({ executors, queues }: FarmStatus): string {
+  const executorTable = formatTable([
+    ["EXECUTOR", "BUSY", "SIZE CLASS", "WARM KEYS", "PLATFORM"],
+    ...executors.map((it) => [
+      `${it.name}${it.draining ? " (draining)" : ""}`,
+      `${it.busySlots}/${it.slots}`,
+      `${it.sizeClass}`,
+      `${it.warmKeys}`,
+      it.platform.join(" "),
+    ]),
+  ]);
+  const queueTable = formatTable([
+    ["INSTANCE", "QUEUED", "RUNNING", "LONGEST WAIT", "NEEDS"],
+    ...queues.map((it) => [
+      it.instanceName || "-",
+      `${it.queued}`,
+      `${it.running}`,
+      formatDuration(it.longestWaitMs),
+      it.platform.join(" "),
+    ]),
+  ]);
+  return [
+    executors.length > 0 ? executorTable : "No executor has joined. Start `hearth executor`.\n",
+    queues.length > 0 ? queueTable : "No action is waiting or running.\n",
+  ].join("\n");
+}

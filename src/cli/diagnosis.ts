@@ -1,0 +1,105 @@
+import { closeSync, constants, existsSync } from "node:fs";
+import { access, chmod, mkdir, mkdtemp, rm, stat, statfs } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
+import { mountFuse, unmountFuse } from "../build-dir/virtual/fuse/mount.js";
+import type { Config } from "../config/schema.js";
+import { Code, hasCode, messageOf } from "../reapi/errors.js";
+import { Methods } from "../reapi/methods.js";
+import { formatBytes } from "../reapi/units.js";
+import { type ClientFlags, withServer } from "./connect.js";
+import { withContext } from "./context.js";
+import { chooseSandbox } from "./wiring/sandbox.js";
+
+export interface Finding {
+  readonly check: string;
+  /** A warning is for what Hearth can do without, as it is configured. */
+  readonly verdict: "ok" | "warning" | "failed";
+  readonly detail: string;
+}
+
+type Verdict = Omit<Finding, "check">;
+
+/** Tries each thing for real, and leaves the data directory alone. */
+export async function diagnose(config: Config, flags: ClientFlags): Promise<Finding[]> {
+  const scratch = await mkdtemp(join(tmpdir(), "hearth-doctor-"));
+  const checks = {
+    sandbox: () => checkSandbox(config, scratch),
+    fuse: () => checkFuse(config, join(scratch, "mount")),
+    disk: () => checkDisk(config),
+    connection: () => checkConnection({ ...flags, server: flags.server ?? config.scheduler }),
+  };
+  const findings: Finding[] = [];
+  for (const [check, run] of Object.entries(checks))
+    findings.push({
+      check,
+      ...(await run().catch((error: unknown): Verdict => ({ verdict: "failed", detail: messageOf(error) }))),
+    });
+  await rm(scratch, { recursive: true, force: true });
+  return findings;
+}
+
+async function checkSandbox(config: Config, scratch: string): Promise<Verdict> {
+  const folders = { dataDir: scratch, pipes: join(scratch, "pipes"), probe: join(scratch, "probe") };
+  await Promise.all([mkdir(folders.pipes), mkdir(folders.probe).then(() => chmod(folders.probe, 0o755))]);
+  let reason: string | undefined;
+  await withContext(config, async (context) => {
+    reason = (await chooseSandbox(context, folders)).unsandboxedBecause;
+  });
+  return reason
+    ? { verdict: "warning", detail: `actions would run without one: ${reason}` }
+    : { verdict: "ok", detail: "a command ran in namespaces" };
+}
+
+async function checkFuse({ buildDir }: Config, mountPoint: string): Promise<Verdict> {
+  await mkdir(mountPoint);
+  try {
+    closeSync(mountFuse(mountPoint));
+    unmountFuse(mountPoint);
+    return { verdict: "ok", detail: "a file system was mounted, so --build-dir virtual works" };
+  } catch (error) {
+    return {
+      verdict: buildDir === "virtual" ? "failed" : "warning",
+      detail: `--build-dir virtual ${messageOf(error)}`,
+    };
+  }
+}
+
+async function checkDisk({ dataDir, maxCacheSize }: Config): Promise<Verdict> {
+  let folder = resolve(dataDir);
+  while (!existsSync(folder)) folder = dirname(folder);
+  const isWritable = await access(folder, constants.W_OK).then(
+    () => true,
+    () => false,
+  );
+  if (!isWritable || !(await stat(folder)).isDirectory())
+    return {
+      verdict: "failed",
+      detail: `${folder} is not a folder that this user can write. Choose another --data-dir.`,
+    };
+  const { bavail, bsize } = await statfs(folder);
+  const free = `${formatBytes(bavail * bsize)} free for ${dataDir}`;
+  if (bavail * bsize >= maxCacheSize) return { verdict: "ok", detail: free };
+  return {
+    verdict: "warning",
+    detail: `${free}, but the cache may grow to ${formatBytes(maxCacheSize)}. Free some, or lower --max-cache-size.`,
+  };
+}
+
+async function checkConnection(flags: ClientFlags): Promise<Verdict> {
+  try {
+    return await withServer(flags, async (client) => {
+      const { executionCapabilities } = await client.unary(Methods.getCapabilities, {}, { timeoutMs: 5000 });
+      return {
+        verdict: "ok",
+        detail: `${client.url} answers, ${executionCapabilities ? "and executes" : "as a cache only"}`,
+      };
+    });
+  } catch (error) {
+    const isRefusal = hasCode(error, Code.UNAUTHENTICATED) || hasCode(error, Code.PERMISSION_DENIED);
+    const remedy = isRefusal
+      ? "Put a key in HEARTH_API_KEY."
+      : "Start `hearth serve`, or name the server with --server.";
+    return { verdict: "failed", detail: `${messageOf(error).replace(/[.\s]+$/, "")}. ${remedy}` };
+  }
+}

@@ -1,0 +1,72 @@
+import { lstat, readdir, readlink } from "node:fs/promises";
+import { join } from "node:path";
+import { type Digest, digestKey, toWire } from "../../reapi/digest.js";
+import { SHA256 } from "../../reapi/digest-function.js";
+import { invalidArgument } from "../../reapi/errors.js";
+import { mapSettling } from "../../reapi/map-settling.js";
+import type { re } from "../../reapi/messages.js";
+import { TreeBuilder } from "../../reapi/tree-builder.js";
+import type { BlobStore, Chunks } from "../../storage/blob-store.js";
+import { readChunks } from "../../storage/file-chunks.js";
+import { TRANSFER_CONCURRENCY, Transfer } from "./transfer.js";
+
+interface Source {
+  readonly digest: Digest;
+  read(): Chunks;
+}
+
+/** A local folder as a Merkle tree. */
+export class LocalTree {
+  private readonly tree = new TreeBuilder(SHA256);
+  private readonly sources = new Map<string, Source>();
+  private readonly reading = new Transfer("Reading");
+
+  /** Uploads what the server lacks, and gives the root's digest. `excluded` holds whole paths. */
+  static async upload(folder: string, excluded: ReadonlySet<string>, blobs: BlobStore): Promise<Digest> {
+    const local = new LocalTree(excluded);
+    const root = await local.addFolder(folder).finally(() => local.reading.end());
+    for (const { digest, bytes } of local.tree.directories())
+      local.sources.set(digestKey(digest), { digest, read: () => [bytes] });
+
+    const missing = await blobs.findMissing([...local.sources.values()].map(({ digest }) => digest));
+    const transfer = new Transfer(
+      "Uploading",
+      missing.reduce((sum, { size }) => sum + size, 0),
+    );
+    const send = (digest: Digest): Promise<void> =>
+      blobs.write(digest, transfer.count(local.sources.get(digestKey(digest))?.read() ?? []));
+    await mapSettling(missing, send, TRANSFER_CONCURRENCY).finally(() => transfer.end());
+    return root;
+  }
+
+  private constructor(private readonly excluded: ReadonlySet<string>) {}
+
+  private async addFolder(folder: string): Promise<Digest> {
+    const files: re.FileNode.$Properties[] = [];
+    const directories: re.DirectoryNode.$Properties[] = [];
+    const symlinks: re.SymlinkNode.$Properties[] = [];
+    for (const name of await readdir(folder)) {
+      const path = join(folder, name);
+      if (this.excluded.has(path)) continue;
+      const stats = await lstat(path);
+      if (stats.isDirectory()) directories.push({ name, digest: toWire(await this.addFolder(path)) });
+      else if (stats.isSymbolicLink()) symlinks.push({ name, target: await readlink(path) });
+      else if (stats.isFile())
+        files.push({
+          name,
+          digest: toWire(await this.addFile(path, stats.size)),
+          isExecutable: (stats.mode & 0o100) !== 0,
+        });
+      else throw invalidArgument(`${path} is a socket, a pipe or a device. Leave it out with --exclude.`);
+    }
+    return this.tree.add({ files, directories, symlinks });
+  }
+
+  private async addFile(path: string, size: number): Promise<Digest> {
+    const [hasher, read] = [SHA256.createHasher(), (): Chunks => readChunks(path, size)];
+    for await (const chunk of this.reading.count(read())) hasher.update(chunk);
+    const digest = { fn: SHA256, hash: hasher.digest("hex"), size };
+    this.sources.set(digestKey(digest), { digest, read });
+    return digest;
+  }
+}

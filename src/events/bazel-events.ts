@@ -1,0 +1,122 @@
+import { formatDigestName } from "../reapi/digest.js";
+import { bep } from "../reapi/messages.js";
+import { parseReadName } from "../reapi/resource-name.js";
+import { millisOf } from "../reapi/time.js";
+import { type BuildFacts, type BuildRecord, type NamedFile, type Records, safeKey } from "./history/records.js";
+import { redact } from "./redact.js";
+
+const { AbortReason } = bep.Aborted;
+/** These say only that one event is missing, and the build's own result says why. */
+const ROUTINE_ABORTS: readonly unknown[] = [
+  AbortReason.UNKNOWN,
+  AbortReason.SKIPPED,
+  AbortReason.NO_ANALYZE,
+  AbortReason.NO_BUILD,
+  AbortReason.INCOMPLETE,
+];
+const MAX_FILES = 1000;
+const MAX_FACT_LENGTH = 500;
+
+/** What is kept of one event. Keys come from its place in the stream, so that a resent event replaces nothing. */
+export function recordsOf(event: bep.BuildEvent, sequenceNumber: number): BuildRecord[] {
+  const key = String(sequenceNumber).padStart(12, "0");
+  const facts = factsIn(event);
+  return [...(facts ? [{ kind: "facts", key, value: facts } as const] : []), ...detailsIn(event, key)];
+}
+
+function factsIn({ id, started, finished, aborted }: bep.BuildEvent): BuildFacts | undefined {
+  const brief = (text: string | null | undefined): string => (text ?? "").slice(0, MAX_FACT_LENGTH);
+  if (started) {
+    const startMs = started.startTime ? millisOf(started.startTime) : undefined;
+    return { command: brief(started.command), toolVersion: brief(started.buildToolVersion), startMs };
+  }
+  if (finished) {
+    const exit = { name: brief(finished.exitCode?.name), code: finished.exitCode?.code ?? 0 };
+    return { exit, endMs: finished.finishTime ? millisOf(finished.finishTime) : undefined };
+  }
+  const patterns = id?.pattern ? { patterns: id.pattern.pattern?.slice(0, 20).map(brief) } : undefined;
+  if (!aborted || ROUTINE_ABORTS.includes(aborted.reason ?? AbortReason.UNKNOWN)) return patterns;
+  const reason = [words(AbortReason[aborted.reason ?? 0]), aborted.description].filter(Boolean).join(": ");
+  return { ...patterns, abortedBecause: brief(redact(reason)) };
+}
+
+function* detailsIn(event: bep.BuildEvent, key: string): Iterable<BuildRecord> {
+  const { id, progress, optionsParsed, buildMetrics, completed, aborted, testSummary, action, namedSetOfFiles } = event;
+  const text = `${progress?.stderr ?? ""}${progress?.stdout ?? ""}`;
+  if (text) yield { kind: "console", key, value: redact(text) };
+  if (optionsParsed) yield { kind: "options", key, value: (optionsParsed.cmdLine ?? []).map(redact) };
+  if (buildMetrics) yield { kind: "metrics", key, value: metricsOf(buildMetrics) };
+
+  const label = id?.targetCompleted?.aspect ? undefined : (id?.targetCompleted ?? id?.targetConfigured)?.label;
+  if (label && completed) {
+    const fileSets = (completed.outputGroup ?? []).flatMap((group) => idsOf(group.fileSets));
+    yield { kind: "target", key, value: { label, status: completed.success ? "built" : "failed", fileSets } };
+  }
+  if (label && aborted)
+    yield { kind: "target", key, value: { label, status: words(AbortReason[aborted.reason ?? 0]), fileSets: [] } };
+  if (testSummary) yield { kind: "test", key, value: testOf(id?.testSummary?.label ?? "", testSummary) };
+  if (action && !action.success) {
+    const { label, primaryOutput: output } = new bep.BuildEventId.ActionCompletedId(id?.actionCompleted ?? {});
+    const logs = filesOf([action.stdout, action.stderr]);
+    yield {
+      kind: "failure",
+      key,
+      value: { label, output, mnemonic: action.type ?? "", exitCode: action.exitCode ?? 0, logs },
+    };
+  }
+  if (namedSetOfFiles) {
+    const value = { files: filesOf(namedSetOfFiles.files), fileSets: idsOf(namedSetOfFiles.fileSets) };
+    yield { kind: "fileSet", key: safeKey(id?.namedSet?.id ?? ""), value };
+  }
+}
+
+function testOf(label: string, fields: bep.TestSummary.$Properties): Records["test"] {
+  const { overallStatus, totalRunDuration, totalRunCount, totalNumCached, failed, passed } = new bep.TestSummary(
+    fields,
+  );
+  return {
+    label,
+    status: words(bep.TestStatus[overallStatus]),
+    durationMs: millisOf(totalRunDuration ?? {}),
+    runs: totalRunCount,
+    cachedRuns: totalNumCached,
+    logs: filesOf([...failed, ...passed].map((file) => ({ ...file, name: "test.log" }))),
+  };
+}
+
+function metricsOf(metrics: bep.BuildMetrics.$Properties): Records["metrics"] {
+  const { actionSummary, targetMetrics, packageMetrics, timingMetrics } = metrics;
+  return {
+    packagesLoaded: packageMetrics?.packagesLoaded ?? 0,
+    targetsConfigured: targetMetrics?.targetsConfigured ?? 0,
+    analysisMs: timingMetrics?.analysisPhaseTimeInMs ?? 0,
+    executionMs: timingMetrics?.executionPhaseTimeInMs ?? 0,
+    clientCpuMs: timingMetrics?.cpuTimeInMs ?? 0,
+    ...Object.fromEntries(
+      (actionSummary?.runnerCount ?? []).map(({ name, count }) => [`processes: ${name}`, count ?? 0]),
+    ),
+  };
+}
+
+function filesOf(files: readonly (bep.File.$Properties | null | undefined)[] | null | undefined): NamedFile[] {
+  return (files ?? [])
+    .slice(0, MAX_FILES)
+    .flatMap((file) => (file ? [{ name: file.name ?? "", blob: blobAt(file.uri) }] : []));
+}
+
+function blobAt(uri: string | null | undefined): string | undefined {
+  const [, resource] = /^bytestream:\/\/[^/]*\/(.*)$/.exec(uri ?? "") ?? [];
+  try {
+    return resource && formatDigestName(parseReadName(resource).digest);
+  } catch {
+    return undefined;
+  }
+}
+
+function idsOf(sets: readonly bep.BuildEventId.NamedSetOfFilesId.$Properties[] | null | undefined): string[] {
+  return (sets ?? []).map(({ id }) => safeKey(id ?? ""));
+}
+
+function words(constant = "unknown"): string {
+  return constant.toLowerCase().replaceAll("_", " ");
+}

@@ -1,0 +1,80 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Changes } from "../../reapi/abort.js";
+import { toWire } from "../../reapi/digest.js";
+import { messageOf } from "../../reapi/errors.js";
+import type { GrpcClient } from "../../reapi/grpc-client.js";
+import type { Assignment } from "../../reapi/job.js";
+import type { Log } from "../../reapi/log.js";
+import type { actionLogger, ExecuteResponse } from "../../reapi/messages.js";
+import { Methods } from "../../reapi/methods.js";
+
+const RETRY_MS = 1000;
+
+type CompletedAction = actionLogger.CompletedAction.$Properties;
+
+/** Streams finished actions to a remote logger. Each stays queued until it is acknowledged. */
+export class ActionLog {
+  dropped = 0;
+  private readonly unacknowledged = new Set<CompletedAction>();
+  private readonly changes = new Changes();
+  private readonly closing = new AbortController();
+
+  constructor(
+    private readonly client: GrpcClient,
+    private readonly queueSize: number,
+    private readonly log: Log,
+  ) {
+    void this.keepSending();
+  }
+
+  add({ instanceName, actionDigest }: Assignment, executeResponse: ExecuteResponse): void {
+    if (this.unacknowledged.size >= this.queueSize) {
+      if (this.dropped++ % 1000 === 0) this.log.warn({ dropped: this.dropped }, "the action log's queue is full");
+      return;
+    }
+    const historicalExecuteResponse = { actionDigest: toWire(actionDigest), executeResponse };
+    this.unacknowledged.add({ uuid: randomUUID(), instanceName, historicalExecuteResponse });
+    this.changes.announce();
+  }
+
+  close(): void {
+    this.closing.abort();
+    this.client.close();
+  }
+
+  private async keepSending(): Promise<void> {
+    for (let isFailing = false; !this.closing.signal.aborted; await sleep(RETRY_MS, undefined, { ref: false })) {
+      const [stream, sent] = [new AbortController(), new Set<CompletedAction>()];
+      try {
+        for await (const _ of this.client.duplex(
+          Methods.logCompletedActions,
+          this.unsent(sent, stream.signal),
+          this.closing,
+        )) {
+          const [oldest = {}] = sent;
+          sent.delete(oldest);
+          this.unacknowledged.delete(oldest);
+          isFailing = false;
+        }
+      } catch (error) {
+        if (!isFailing && !this.closing.signal.aborted)
+          this.log.warn({ error: messageOf(error) }, "cannot reach the action logger; retrying");
+        isFailing = true;
+      }
+      stream.abort();
+    }
+  }
+
+  private async *unsent(sent: Set<CompletedAction>, signal: AbortSignal): AsyncIterable<CompletedAction> {
+    for (;;) {
+      // A Set's iteration also reaches what is added meanwhile.
+      for (const action of this.unacknowledged) {
+        if (sent.has(action)) continue;
+        sent.add(action);
+        yield action;
+      }
+      await this.changes.next(signal);
+    }
+  }
+}

@@ -1,0 +1,70 @@
+import { Counter, collectDefaultMetrics, exponentialBuckets, Gauge, Histogram, Registry } from "prom-client";
+import type { Scheduler } from "../../scheduler/scheduler.js";
+import { type Leaf, statsOf } from "../../storage/inspection.js";
+import { ACTION_KINDS, type ActionFacts } from "../action-facts.js";
+
+/** Clients choose mnemonics, so only so many get a label of their own. */
+const MAX_MNEMONICS = 50;
+
+/** Prometheus metrics. Counters are this server's; the gauges of `watch` are the whole farm's. */
+export class Metrics {
+  readonly registry = new Registry();
+  private readonly mnemonics = new Set<string>();
+  private readonly runs = new Counter({
+    ...this.named("actions_total", "Runs of actions."),
+    labelNames: ["kind", "mnemonic"],
+  });
+  private readonly lookups = new Counter({
+    ...this.named("action_cache_lookups_total", "GetActionResult calls."),
+    labelNames: ["result"],
+  });
+  private readonly saved = new Counter(this.named("worker_time_saved_seconds_total", "Time saved by warm workers."));
+  private readonly phases = new Histogram({
+    ...this.named("action_phase_seconds", "How long runs spend in each phase."),
+    labelNames: ["phase"],
+    buckets: exponentialBuckets(0.002, 3, 14),
+  });
+
+  constructor() {
+    collectDefaultMetrics({ register: this.registry, prefix: "hearth_" });
+    for (const result of ["hit", "miss"]) this.lookups.inc({ result }, 0);
+    for (const kind of ACTION_KINDS) if (kind !== "cached") this.runs.inc({ kind, mnemonic: "other" }, 0);
+  }
+
+  ran(mnemonic: string, { kind, phases, timeSavedMs }: ActionFacts): void {
+    if (this.mnemonics.size < MAX_MNEMONICS && /^[\w-]{1,64}$/.test(mnemonic)) this.mnemonics.add(mnemonic);
+    this.runs.inc({ kind, mnemonic: this.mnemonics.has(mnemonic) ? mnemonic : "other" });
+    if (timeSavedMs > 0) this.saved.inc(timeSavedMs / 1000);
+    for (const { name, startMs, endMs } of phases) this.phases.observe({ phase: name }, (endMs - startMs) / 1000);
+  }
+
+  lookedUp(isHit: boolean): void {
+    this.lookups.inc({ result: isHit ? "hit" : "miss" });
+  }
+
+  gauge(name: string, help: string, read: () => number): void {
+    const gauge: Gauge = new Gauge({ ...this.named(name, help), collect: () => gauge.set(read()) });
+  }
+
+  watch({ board, fleet }: Scheduler, leaves: readonly Leaf[]): void {
+    const tasks = (running: boolean): number =>
+      [...board.live.values()].filter(({ lease }) => Boolean(lease) === running).length;
+    this.gauge("queued_actions", "Actions that wait for a slot.", () => tasks(false));
+    this.gauge("running_actions", "Actions that have a slot.", () => tasks(true));
+    this.gauge("executors", "Executors and bots in the farm.", () => fleet.executors().length);
+    this.gauge("slots", "Slots in service.", () => fleet.executors().reduce((sum, { slots }) => sum + slots, 0));
+    // Counting a bucket means listing it, which is too dear for a scrape.
+    const local = leaves.filter(({ type }) => type !== "s3");
+    const bytes: Gauge = new Gauge({
+      ...this.named("store_bytes", "What this server's disk and memory stores hold."),
+      labelNames: ["store"],
+      async collect(): Promise<void> {
+        for (const stats of await statsOf(local)) bytes.set({ store: stats.name ?? "" }, stats.bytes ?? 0);
+      },
+    });
+  }
+
+  private named(name: string, help: string): { name: string; help: string; registers: Registry[] } {
+    return { name: `hearth_${name}`, help, registers: [this.registry] };
+  }
+}

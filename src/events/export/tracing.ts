@@ -1,0 +1,44 @@
+import { ROOT_CONTEXT, SpanStatusCode, trace } from "@opentelemetry/api";
+import { OTLPTraceExporter } from "@opentelemetry/exporter-trace-otlp-http";
+import { resourceFromAttributes } from "@opentelemetry/resources";
+import { BasicTracerProvider, BatchSpanProcessor } from "@opentelemetry/sdk-trace-base";
+import { orNothingAfter } from "../../reapi/abort.js";
+import { formatDigestName } from "../../reapi/digest.js";
+import type { Assignment } from "../../reapi/job.js";
+import type { ActionFacts } from "../action-facts.js";
+
+const FLUSH_PATIENCE_MS = 1000;
+
+export interface Tracing {
+  add(action: Assignment, facts: ActionFacts): void;
+  close(): Promise<unknown>;
+}
+
+/** One span for each run and one below it for each phase, sent as OTLP over HTTP. */
+export function openTracing(collector: { url: string; headers?: Record<string, string> | undefined }): Tracing {
+  const provider = new BasicTracerProvider({
+    resource: resourceFromAttributes({ "service.name": "hearth" }),
+    spanProcessors: [new BatchSpanProcessor(new OTLPTraceExporter(collector), { scheduledDelayMillis: 1000 })],
+  });
+  const tracer = provider.getTracer("hearth");
+  return {
+    add({ actionDigest, instanceName, origin, queuedAtMs }, { kind, executor, phases, error }): void {
+      const attributes = {
+        "hearth.action": formatDigestName(actionDigest),
+        "hearth.instance": instanceName,
+        "hearth.invocation": origin.invocationId,
+        "hearth.mnemonic": origin.mnemonic,
+        "hearth.executor": executor,
+        "hearth.kind": kind,
+      };
+      const span = tracer.startSpan("action", { startTime: new Date(queuedAtMs), attributes }, ROOT_CONTEXT);
+      for (const { name, startMs, endMs } of phases)
+        tracer
+          .startSpan(name, { startTime: new Date(startMs) }, trace.setSpan(ROOT_CONTEXT, span))
+          .end(new Date(endMs));
+      if (kind === "failed") span.setStatus({ code: SpanStatusCode.ERROR, message: error });
+      span.end(new Date());
+    },
+    close: () => orNothingAfter(provider.shutdown(), FLUSH_PATIENCE_MS).catch(() => {}),
+  };
+}

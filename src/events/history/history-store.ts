@@ -1,0 +1,188 @@
+import { mkdir } from "node:fs/promises";
+import { join } from "node:path";
+import { type Database, open, type RootDatabase } from "lmdb";
+import { Pacer } from "../../reapi/pacer.js";
+import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import {
+  type ActionRecord,
+  type BuildRecord,
+  type BuildSummary,
+  type Entry,
+  type Records,
+  safeKey,
+} from "./records.js";
+
+const FORMAT = { format: "hearth-history", version: 1 };
+/** Sorts after every key. */
+const LAST = "\uffff";
+const RECORDS_PER_STEP = 1000;
+/** Of keys, indexes and half-empty pages. */
+const OVERHEAD = { factor: 1.5, bytes: 200 };
+
+export interface HistoryRetention {
+  readonly maxAge: number;
+  readonly maxSize: number;
+}
+
+type RecordKey = [build: string, kind: string, key: string];
+
+interface RunPointer {
+  readonly build: string;
+  readonly key: string;
+}
+
+/** The builds that this server knows of, in LMDB. */
+export class HistoryStore {
+  private readonly builds: Database<BuildSummary, string>;
+  /** The bytes of each build, the oldest first. */
+  private readonly ages: Database<number, [firstSeenMs: number, build: string]>;
+  private readonly records: Database<unknown, RecordKey>;
+  /** The last run of each action, and of each output. */
+  private readonly latest: Database<RunPointer, string>;
+
+  static async open(folder: string, retention: HistoryRetention): Promise<HistoryStore> {
+    const marker = { ...FORMAT, path: join(folder, "format.json") };
+    await mkdir(folder, { recursive: true });
+    if (!(await readVersioned(marker))) await writeVersioned(marker);
+    return new HistoryStore(open({ path: folder, noSubdir: false }), retention);
+  }
+
+  private constructor(
+    private readonly root: RootDatabase,
+    private readonly retention: HistoryRetention,
+  ) {
+    this.builds = root.openDB("builds", { encoding: "json" });
+    this.ages = root.openDB("ages", { encoding: "json" });
+    this.records = root.openDB("records", { encoding: "json" });
+    this.latest = root.openDB("latest", { encoding: "json" });
+  }
+
+  add(entries: readonly Entry[]): Promise<void> {
+    return this.write(() => {
+      for (const entry of entries) this.apply(entry);
+    });
+  }
+
+  build(id: string): BuildSummary | undefined {
+    return this.builds.get(safeKey(id));
+  }
+
+  /** The newest first. */
+  async *buildsBefore(millis: number): AsyncIterable<BuildSummary> {
+    const pacer = new Pacer();
+    for (const [, id] of this.ages.getKeys({ start: [millis, ""], reverse: true, snapshot: false })) {
+      const build = this.builds.get(id);
+      if (build) yield build;
+      await pacer.pace();
+    }
+  }
+
+  get<Kind extends keyof Records>(build: string, kind: Kind, key: string): Records[Kind] | undefined {
+    return this.records.get([build, kind, key]) as Records[Kind] | undefined;
+  }
+
+  /** By key, or the reverse. */
+  async *list<Kind extends keyof Records>(build: string, kind: Kind, reverse = false): AsyncIterable<Records[Kind]> {
+    const [pacer, first, last] = [new Pacer(), [build, kind, ""], [build, kind, LAST]];
+    const range = reverse ? { start: last, end: first, reverse } : { start: first, end: last };
+    for (const { value } of this.records.getRange({ ...range, snapshot: false })) {
+      yield value as Records[Kind];
+      await pacer.pace();
+    }
+  }
+
+  /** In that build, or else the last anywhere. */
+  findRun(action: Pick<ActionRecord, "digest" | "instanceName">, build?: string): RunPointer | undefined {
+    if (!build) return this.latest.get(indexKey("digest", action));
+    const prefix = action.digest;
+    const [found] = this.records.getKeys({
+      start: [build, "action", prefix + LAST],
+      end: [build, "action", prefix],
+      reverse: true,
+      limit: 1,
+    });
+    return found && { build, key: found[2] };
+  }
+
+  /** Drops the oldest builds until the rest are within the retention. */
+  async trim(): Promise<void> {
+    const [pacer, kept] = [new Pacer(), [] as { key: [number, string]; value: number }[]];
+    for (const entry of this.ages.getRange({ snapshot: false })) {
+      kept.push(entry);
+      await pacer.pace();
+    }
+    let bytes = kept.reduce((sum, { value }) => sum + value, 0);
+    for (const { key, value } of kept) {
+      if (bytes <= this.retention.maxSize && Date.now() - key[0] < this.retention.maxAge) return;
+      while (await this.write(() => this.dropSome(key)));
+      bytes -= value;
+    }
+  }
+
+  close(): Promise<void> {
+    return this.root.close();
+  }
+
+  private apply({ build: id, instanceName, atMs, records }: Entry): void {
+    const fresh = { id, instances: [], firstSeenMs: atMs, lastSeenMs: atMs, actions: {}, timeSavedMs: 0, bytes: 0 };
+    let build: BuildSummary = this.builds.get(id) ?? fresh;
+    const instances = [...new Set([...build.instances, instanceName])];
+    build = { ...build, instances, lastSeenMs: Math.max(build.lastSeenMs, atMs) };
+    for (const record of records) build = this.addRecord(build, record);
+    void this.builds.put(id, build);
+    void this.ages.put([build.firstSeenMs, id], build.bytes + sizeOf(build));
+  }
+
+  private addRecord(build: BuildSummary, { kind, key, value }: BuildRecord): BuildSummary {
+    if (kind === "facts") return { ...build, ...value };
+    if (this.records.doesExist([build.id, kind, key])) return build;
+    if (build.bytes > this.retention.maxSize / 4) return { ...build, isTruncated: true };
+    const stored = kind === "run" ? { ...value, previous: this.noteRun({ build: build.id, key }) } : value;
+    void this.records.put([build.id, kind, key], stored);
+    const grown = { ...build, bytes: build.bytes + sizeOf(stored) };
+    if (kind !== "action") return grown;
+    const actions = { ...build.actions, [value.kind]: (build.actions[value.kind] ?? 0) + 1 };
+    return { ...grown, actions, timeSavedMs: build.timeSavedMs + value.timeSavedMs };
+  }
+
+  /** Makes it the latest, and gives the digest that its output's action had before. */
+  private noteRun(run: RunPointer): string | undefined {
+    const action = this.get(run.build, "action", run.key);
+    if (!action) return undefined;
+    const last = action.output ? this.latest.get(indexKey("output", action)) : undefined;
+    void this.latest.put(indexKey("digest", action), run);
+    void this.latest.put(indexKey("output", action), run);
+    return last && this.get(last.build, "action", last.key)?.digest;
+  }
+
+  /** Gives whether any of the build is left. */
+  private dropSome([firstSeenMs, id]: [number, string]): boolean {
+    const some = [...this.records.getRange({ start: [id], end: [id, LAST], limit: RECORDS_PER_STEP })];
+    for (const { key, value } of some) {
+      void this.records.remove(key);
+      for (const by of key[1] === "action" ? (["digest", "output"] as const) : []) {
+        const index = indexKey(by, value as ActionRecord);
+        if (this.latest.get(index)?.build === id) void this.latest.remove(index);
+      }
+    }
+    if (some.length === RECORDS_PER_STEP) return true;
+    void this.builds.remove(id);
+    void this.ages.remove([firstSeenMs, id]);
+    return false;
+  }
+
+  private write<Result>(change: () => Result): Promise<Result> {
+    // lmdb gives the cause of a failed commit as a second promise, which must be handled too.
+    return this.root
+      .transaction(change)
+      .catch((error: { commitError?: Promise<never> }) => error.commitError ?? Promise.reject(error));
+  }
+}
+
+function indexKey(by: "digest" | "output", action: Partial<ActionRecord>): string {
+  return safeKey(JSON.stringify([by, action.instanceName, action[by]]));
+}
+
+function sizeOf(value: unknown): number {
+  return Math.round(JSON.stringify(value).length * OVERHEAD.factor + OVERHEAD.bytes);
+}

@@ -1,0 +1,102 @@
+import { createHash } from "node:crypto";
+import type { ActionKind } from "../action-facts.js";
+
+/** Everything in this file is a stored format, on disk and in Redis. */
+
+export interface BuildFacts {
+  readonly command?: string;
+  readonly toolVersion?: string;
+  readonly patterns?: readonly string[];
+  readonly startMs?: number;
+  readonly endMs?: number;
+  readonly exit?: { readonly name: string; readonly code: number };
+  readonly abortedBecause?: string;
+  /** Of its events. A client may resume a stream that was cut. */
+  readonly stream?: "open" | "cut" | "finished";
+}
+
+export interface NamedFile {
+  readonly name: string;
+  /** Its digest's name, if the client has uploaded it. */
+  readonly blob?: string | undefined;
+}
+
+export interface ActionRecord {
+  readonly digest: string;
+  readonly instanceName: string;
+  readonly mnemonic: string;
+  readonly target: string;
+  /** Its first output, which names it across builds. */
+  readonly output: string;
+  readonly kind: ActionKind;
+  readonly executor: string;
+  readonly slot: number;
+  readonly startMs: number;
+  readonly endMs: number;
+  readonly queuedMs: number;
+  readonly timeSavedMs: number;
+}
+
+export interface Records {
+  readonly facts: BuildFacts;
+  readonly options: readonly string[];
+  readonly metrics: Readonly<Record<string, number>>;
+  readonly console: string;
+  readonly target: { readonly label: string; readonly status: string; readonly fileSets: readonly string[] };
+  readonly test: {
+    readonly label: string;
+    readonly status: string;
+    readonly durationMs: number;
+    readonly runs: number;
+    readonly cachedRuns: number;
+    readonly logs: readonly NamedFile[];
+  };
+  readonly failure: {
+    readonly label: string;
+    readonly mnemonic: string;
+    readonly output: string;
+    readonly exitCode: number;
+    readonly logs: readonly NamedFile[];
+  };
+  readonly fileSet: { readonly files: readonly NamedFile[]; readonly fileSets: readonly string[] };
+  readonly action: ActionRecord;
+  /** Under its action's key. `previous` is the digest that the output's action had before this one. */
+  readonly run: { readonly response: string; readonly previous?: string | undefined };
+}
+
+export type BuildRecord = {
+  [Kind in keyof Records]: { readonly kind: Kind; readonly key: string; readonly value: Records[Kind] };
+}[keyof Records];
+
+/** Storing one twice changes nothing, so streams can be retried and relayed freely. */
+export interface Entry {
+  readonly build: string;
+  readonly instanceName: string;
+  readonly atMs: number;
+  readonly records: readonly BuildRecord[];
+}
+
+export interface BuildSummary extends BuildFacts {
+  readonly id: string;
+  /** A reader needs the right to all of them. */
+  readonly instances: readonly string[];
+  readonly firstSeenMs: number;
+  readonly lastSeenMs: number;
+  readonly actions: Readonly<Partial<Record<ActionKind, number>>>;
+  readonly timeSavedMs: number;
+  readonly bytes: number;
+  /** It grew too large, and its later records were left out. */
+  readonly isTruncated?: boolean;
+}
+
+/** Users' text as a short key that is safe in an index and in a URL. */
+export function safeKey(text: string): string {
+  return /^\w[\w.-]{0,99}$/.test(text) ? text : createHash("sha256").update(text).digest("hex").slice(0, 32);
+}
+
+/** The actions of clients that name no invocation are grouped by day. */
+export function buildIdOf(invocationId: string, instanceName: string): string {
+  return safeKey(
+    invocationId || ["unnamed", new Date().toISOString().slice(0, 10), instanceName].filter(Boolean).join("-"),
+  );
+}

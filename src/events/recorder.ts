@@ -1,0 +1,134 @@
+import { formatDigestName } from "../reapi/digest.js";
+import { invalidArgument, messageOf } from "../reapi/errors.js";
+import type { ActionId, Origin } from "../reapi/job.js";
+import type { Log } from "../reapi/log.js";
+import { type ActionResult, bep, type bes, decode, type ExecuteResponse, encode, re } from "../reapi/messages.js";
+import type { BlobStore } from "../storage/blob-store.js";
+import { loadAction } from "../storage/load-action.js";
+import { factsOf } from "./action-facts.js";
+import { recordsOf } from "./bazel-events.js";
+import { type BuildFacts, type BuildRecord, buildIdOf, type Entry } from "./history/records.js";
+
+const MAX_OUTPUTS_KEPT = 100;
+
+export interface Answer extends ActionId {
+  readonly origin: Origin;
+  readonly response: ExecuteResponse;
+}
+
+export interface RecorderParts {
+  readonly blobs: BlobStore;
+  readonly log: Log;
+  add(entry: Entry): void;
+}
+
+/** Turns what clients send and are told into history. Nothing that goes wrong with that reaches a client. */
+export class Recorder {
+  constructor(private readonly parts: RecorderParts) {}
+
+  answered(answer: Answer): void {
+    this.recordAction(answer).catch((error: unknown) => this.skip(error));
+  }
+
+  /** Gives the acknowledgements. */
+  async *follow(
+    requests: AsyncIterable<bes.PublishBuildToolEventStreamRequest>,
+  ): AsyncIterable<bes.PublishBuildToolEventStreamResponse.$Properties> {
+    let stream: { add(records: BuildRecord[]): void; expected: number; isFinished?: boolean } | undefined;
+    const mark = (state: BuildFacts["stream"]): void =>
+      stream?.add([{ kind: "facts", key: "", value: { stream: state } }]);
+    try {
+      for await (const { orderedBuildEvent, projectId: instanceName } of requests) {
+        const { streamId, event } = orderedBuildEvent ?? {};
+        const sequenceNumber = orderedBuildEvent?.sequenceNumber ?? 0;
+        if (!stream) {
+          if (!streamId?.invocationId) throw invalidArgument("the build event has no invocation id");
+          const build = buildIdOf(streamId.invocationId, instanceName);
+          const add = (records: BuildRecord[]): void =>
+            this.parts.add({ build, instanceName, atMs: Date.now(), records });
+          stream = { add, expected: sequenceNumber };
+          mark("open");
+        }
+        if (sequenceNumber > stream.expected)
+          throw invalidArgument(`build event ${sequenceNumber} came where ${stream.expected} was due`);
+        stream.expected = Math.max(stream.expected, sequenceNumber + 1);
+        stream.isFinished ||= Boolean(event?.componentStreamFinished);
+        const records = this.recordsIn(event, sequenceNumber);
+        if (records.length > 0) stream.add(records);
+        yield { streamId, sequenceNumber };
+      }
+    } finally {
+      mark(stream?.isFinished ? "finished" : "cut");
+    }
+  }
+
+  private recordsIn(event: bes.BuildEvent.$Properties | null | undefined, sequenceNumber: number): BuildRecord[] {
+    const bytes = event?.bazelEvent?.value;
+    try {
+      return bytes ? recordsOf(decode(bep.BuildEvent, bytes, "a build event"), sequenceNumber) : [];
+    } catch (error) {
+      this.skip(error);
+      return [];
+    }
+  }
+
+  private async recordAction({ instanceName, actionDigest, origin, response }: Answer): Promise<void> {
+    const [atMs, digest] = [Date.now(), formatDigestName(actionDigest)];
+    const { kind, executor, slot, phases, timeSavedMs } = factsOf(response);
+    const [queue] = phases.filter(({ name }) => name === "queue");
+    const action = {
+      digest,
+      instanceName,
+      mnemonic: origin.mnemonic,
+      target: origin.target ?? "",
+      output: await this.firstOutput({ instanceName, actionDigest }, response.result ?? {}),
+      kind,
+      executor,
+      slot,
+      startMs: queue?.endMs ?? phases[0]?.startMs ?? atMs,
+      endMs: phases.at(-1)?.endMs ?? atMs,
+      queuedMs: queue ? queue.endMs - queue.startMs : 0,
+      timeSavedMs,
+    };
+    // The same when a client that has reconnected is told of the same run again.
+    const key = `${digest} ${phases[0]?.endMs ?? 0}`;
+    const run = { response: encode(re.ExecuteResponse, abridged(response)).toString("base64") };
+    const records: BuildRecord[] = [
+      { kind: "action", key, value: action },
+      { kind: "run", key, value: run },
+    ];
+    this.parts.add({ build: buildIdOf(origin.invocationId, instanceName), instanceName, atMs, records });
+  }
+
+  private async firstOutput({ actionDigest }: ActionId, result: ActionResult): Promise<string> {
+    const made = [...(result.outputFiles ?? []), ...(result.outputDirectories ?? [])].map(({ path }) => path ?? "");
+    const declared = (): Promise<string[]> =>
+      loadAction(this.parts.blobs, actionDigest).then(
+        ({ command }) => command.outputs.map(({ declaredPath }) => declaredPath),
+        () => [],
+      );
+    const paths = made.length > 0 && !result.exitCode ? made : await declared();
+    return paths.sort()[0] ?? "";
+  }
+
+  private skip(error: unknown): void {
+    this.parts.log.warn({ error: messageOf(error) }, "left something out of the history");
+  }
+}
+
+function abridged({ result, status, message, cachedResult }: ExecuteResponse): ExecuteResponse {
+  return {
+    message,
+    cachedResult,
+    status: { code: status?.code, message: status?.message },
+    result: result && {
+      exitCode: result.exitCode,
+      stdoutDigest: result.stdoutDigest,
+      stderrDigest: result.stderrDigest,
+      executionMetadata: cachedResult ? undefined : result.executionMetadata,
+      outputFiles: result.outputFiles?.slice(0, MAX_OUTPUTS_KEPT).map(({ path, digest }) => ({ path, digest })),
+      outputDirectories: result.outputDirectories?.slice(0, MAX_OUTPUTS_KEPT),
+      outputSymlinks: result.outputSymlinks?.slice(0, MAX_OUTPUTS_KEPT),
+    },
+  };
+}

@@ -1,0 +1,41 @@
+import type { hearthV1 } from "../reapi/messages.js";
+import type { Platform } from "../reapi/platform.js";
+import type { Scheduler } from "./scheduler.js";
+
+const MAX_QUEUES = 1000;
+
+type Complete<Fields> = { -readonly [Name in Exclude<keyof Fields, "$unknowns">]-?: NonNullable<Fields[Name]> };
+type Queue = Complete<hearthV1.FarmStatus.Queue.$Properties>;
+
+export interface FarmStatus {
+  readonly executors: Complete<hearthV1.FarmStatus.Executor.$Properties>[];
+  readonly queues: Queue[];
+}
+
+export function farmStatusOf({ fleet, board }: Scheduler): FarmStatus {
+  const [queues, now] = [new Map<string, Queue>(), Date.now()];
+  for (const { instanceName, requirements, attempt, lease, queuedAtMs } of board.live.values()) {
+    const needs = { instanceName, platform: pairsOf(requirements), sizeClass: attempt.sizeClass };
+    const key = JSON.stringify(needs);
+    const queue = queues.get(key) ?? { ...needs, queued: 0, running: 0, longestWaitMs: 0 };
+    queues.set(key, queue);
+    queue[lease ? "running" : "queued"]++;
+    if (!lease) queue.longestWaitMs = Math.max(queue.longestWaitMs, now - queuedAtMs);
+  }
+  return {
+    executors: fleet.executors().map(({ name, slots, busySlots, sizeClass, warmKeys, isDraining, platform }) => ({
+      name,
+      slots,
+      busySlots,
+      sizeClass,
+      warmKeys: warmKeys.length,
+      draining: isDraining,
+      platform: pairsOf(platform),
+    })),
+    queues: [...queues.values()].sort((left, right) => right.queued - left.queued).slice(0, MAX_QUEUES),
+  };
+}
+
+function pairsOf(platform: Platform): string[] {
+  return platform.map(({ name, value }) => `${name}=${value}`);
+}

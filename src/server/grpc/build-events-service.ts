@@ -1,0 +1,9 @@
+import type { Recorder } from "../../events/recorder.js";
+import { Methods } from "../../reapi/methods.js";
+import type { Router } from "./router.js";
+
+export function serveBuildEvents(router: Router, recorder: Recorder): void {
+  // The stream says all that these do.
+  router.unary(Methods.publishLifecycleEvent, async () => ({}));
+  router.duplex(Methods.publishBuildEvents, (requests) => recorder.follow(requests));
+}

@@ -1,0 +1,14 @@
+import type { Metadata } from "@grpc/grpc-js";
+import type { Origin } from "../../reapi/job.js";
+import { decode, re } from "../../reapi/messages.js";
+import { REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
+
+const MAX_LENGTH = 256;
+
+export function originOf(headers: Metadata): Origin {
+  const [header] = headers.get(REQUEST_METADATA_HEADER);
+  const bytes = Buffer.isBuffer(header) ? header : Buffer.alloc(0);
+  const { actionMnemonic, toolInvocationId, targetId } = decode(re.RequestMetadata, bytes, REQUEST_METADATA_HEADER);
+  const brief = (text: string): string => text.slice(0, MAX_LENGTH).toWellFormed();
+  return { mnemonic: brief(actionMnemonic), invocationId: brief(toolInvocationId), target: brief(targetId) };
+}

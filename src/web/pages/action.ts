@@ -1,0 +1,116 @@
+import { type ActionStory, storyOf } from "../../events/action-story.js";
+import type { CommandView, ResultView } from "../../events/action-view.js";
+import { actionPath, blobPath, buildPath, treePath } from "../../events/links.js";
+import { parseDigestName } from "../../reapi/digest.js";
+import { formatDuration } from "../../reapi/units.js";
+import { type Content, html } from "../html.js";
+import { badge, code, empty, figures, fileList, folded, link, note, type Page, section, table } from "../parts.js";
+import { type Loaded, type Resource, readableInstance } from "../resource.js";
+import { terminal } from "../terminal.js";
+
+export const actionResource: Resource = {
+  pagePath: "/action/",
+  jsonPath: "/api/actions/",
+  async load(request, sources): Promise<Loaded> {
+    const action = { instanceName: readableInstance(request), actionDigest: parseDigestName(request.parts[0] ?? "") };
+    const story = await storyOf(
+      action,
+      { ...sources, store: await sources.history() },
+      request.query.get("build") ?? undefined,
+    );
+    return { json: story, page: () => render(story) };
+  },
+};
+
+function render(story: ActionStory): Page {
+  const { digest, instanceName, build, record, command, result } = story;
+  const body = [
+    note([code(digest), build && [" · ", link(buildPath(build), "its build")]]),
+    result ? outcome(result) : empty("It has no result here: it has not finished, or that was long ago."),
+    record && record.kind !== "cached" && section("Why it was not a cache hit", missReason(story)),
+    result && outputs(result, instanceName),
+    command ? commandOf(command, story) : empty("Its command is not in the cache."),
+  ];
+  return { title: [record?.mnemonic || "Action", record?.target || record?.output].filter(Boolean).join(" "), body };
+}
+
+function outcome({
+  kind,
+  exitCode,
+  executor,
+  phases,
+  timeSavedMs,
+  expenses,
+  error,
+  message,
+  explanation,
+}: ResultView): Content {
+  const times = phases.map(({ name, startMs, endMs }) => [
+    name.replace(/^./, (first) => first.toUpperCase()),
+    formatDuration(endMs - startMs),
+  ]);
+  const costs = expenses.map(({ name, amount, currency }) => [
+    `Cost of ${name}`,
+    `${amount.toPrecision(2)} ${currency}`,
+  ]);
+  return [
+    figures({
+      Ran: badge(kind),
+      "Exit code": !error && exitCode,
+      Executor: executor,
+      ...Object.fromEntries([...times, ...costs]),
+      "Saved by its worker": timeSavedMs > 0 && formatDuration(timeSavedMs),
+    }),
+    [error, message].map((text) => text && terminal(text)),
+    explanation && section("Why it was not warm", html`<p>${explanation}</p>`),
+  ];
+}
+
+function missReason({ digest, instanceName, previous, command }: ActionStory): Content {
+  if (command?.doNotCache) return note("The client asked for it not to be cached.");
+  if (!previous) return note("No earlier action in the history has the same first output.");
+  if (previous.digest === digest)
+    return note(
+      "The same action ran before. It failed then, its result has been evicted, or the client skipped the cache.",
+    );
+  const last = link(actionPath(previous.digest, instanceName), "the last action with this output");
+  if (!previous.differences) return note(["It differs from ", last, ", but one of the two has left the cache."]);
+  if (previous.differences.length === 0) return note(["It differs from ", last, " only in its salt or its encoding."]);
+  return [
+    note(["It differs from ", last, ":"]),
+    table(previous.differences, {
+      Change: ({ what, change }) => `${what} ${change}`,
+      Name: ({ name }) => code(name),
+      Before: ({ before = "" }) => code(before),
+      Now: ({ after = "" }) => code(after),
+    }),
+  ];
+}
+
+function outputs({ logs, outputs: files }: ResultView, instanceName: string): Content {
+  return [
+    logs.map(({ name, blob = "", text, isCut }) => {
+      const download = note([isCut && "This is its end. ", link(blobPath(blob, instanceName, name), "Download")]);
+      return section(name, text === undefined ? empty("It has left the cache.") : [terminal(text), download]);
+    }),
+    files.length > 0 && section("Outputs", fileList(files, instanceName)),
+  ];
+}
+
+function commandOf(command: CommandView, { digest, instanceName }: ActionStory): Content {
+  const lines = (items: readonly string[]): Content => html`<pre>${items.join("\n")}</pre>`;
+  const variables = Object.entries(command.environment).map(([name, value]) => `${name}=${value}`);
+  return [
+    section("Inputs", [
+      html`<p>${link(treePath(command.inputRoot, instanceName), "Browse the input tree")}</p>`,
+      note(["To run it on your machine: ", code(`hearth action reproduce ${digest} FOLDER`)]),
+    ]),
+    folded(
+      "Command",
+      [lines(command.arguments), command.workingDirectory && note(["In ", code(command.workingDirectory)])],
+      true,
+    ),
+    variables.length > 0 && folded("Environment", lines(variables)),
+    command.platform.length > 0 && folded("Platform", lines(command.platform)),
+  ];
+}

@@ -1,0 +1,159 @@
+import { ACTION_KINDS } from "../../events/action-facts.js";
+import { actionsOf, type BuildView, viewBuild } from "../../events/build-view.js";
+import type { ActionRecord } from "../../events/history/records.js";
+import { actionPath, buildPath, withQuery } from "../../events/links.js";
+import { Code, HearthError, quote } from "../../reapi/errors.js";
+import { formatDuration } from "../../reapi/units.js";
+import { type Content, html } from "../html.js";
+import {
+  badge,
+  code,
+  count,
+  empty,
+  figures,
+  fileList,
+  folded,
+  link,
+  note,
+  type Page,
+  section,
+  table,
+  time,
+} from "../parts.js";
+import { type Loaded, type Resource, requireHistory, wholeNumber } from "../resource.js";
+import { terminal } from "../terminal.js";
+import { timeline } from "../timeline.js";
+import { titleOf } from "./builds.js";
+
+const PAGE_SIZE = 25;
+const MAX_PAGE_SIZE = 5000;
+
+interface ActionPage {
+  readonly kind: string;
+  readonly offset: number;
+  readonly total: number;
+  readonly items: readonly ActionRecord[];
+}
+
+export const buildResource: Resource = {
+  pagePath: "/invocation/",
+  jsonPath: "/api/invocations/",
+  async load(request, sources): Promise<Loaded> {
+    const [store, id = ""] = [await requireHistory(sources), request.parts[0]];
+    const summary = store.build(id);
+    if (!summary)
+      throw new HearthError(Code.NOT_FOUND, `build ${quote(id)} has sent nothing yet, or is older than the history`);
+    for (const name of summary.instances) request.caller.require("read", name);
+
+    const [build, all] = [await viewBuild(store, summary), await actionsOf(store, summary.id)];
+    const [kind, offset] = [request.query.get("kind") ?? "", wholeNumber(request, "offset", 0)];
+    const matching = all.filter((action) => !kind || action.kind === kind);
+    const limit = Math.min(wholeNumber(request, "limit", PAGE_SIZE), MAX_PAGE_SIZE);
+    const actionPage = { kind, offset, total: matching.length, items: matching.slice(offset, offset + limit) };
+    return { json: { ...build, actionPage }, page: () => render(build, all, actionPage) };
+  },
+};
+
+function render(build: BuildView, actions: readonly ActionRecord[], page: ActionPage): Page {
+  const { status, exit, options, metrics, console: output } = build;
+  const queuedMs = actions.reduce((sum, action) => sum + action.queuedMs, 0);
+  const body = [
+    note(
+      [build.id, time(build.startMs), build.toolVersion && `Bazel ${build.toolVersion}`].filter(Boolean).join(" · "),
+    ),
+    figures({
+      Result: badge(status),
+      "Exit code": exit?.code ? `${exit.code} ${exit.name}` : undefined,
+      Took: formatDuration(build.durationMs),
+      "Remote actions": count(actions.length),
+      "Mean wait in the queue": formatDuration(queuedMs / (actions.length || 1)),
+      "Saved by warm workers": formatDuration(build.timeSavedMs),
+    }),
+    build.abortedBecause && empty(build.abortedBecause),
+    status === "cut off" && empty("Its events stopped before its end: the client was killed, or lost its connection."),
+    !build.stream &&
+      note([
+        "This client sends no build events, so only its actions are known. Bazel sends them with ",
+        code("--bes_backend"),
+        ".",
+      ]),
+    build.isTruncated && empty("This build passed a quarter of history.maxSize, so its later records are left out."),
+    failures(build),
+    section(
+      "Actions",
+      actions.length > 0
+        ? [timeline(actions, build.id), actionList(build, page)]
+        : empty("No action ran here or came from the cache."),
+    ),
+    results(build),
+    output && folded("Console", terminal(output), true),
+    options.length > 0 && folded("Options", html`<pre>${options.join("\n")}</pre>`),
+    Object.keys(metrics).length > 0 &&
+      folded(
+        "Bazel's metrics",
+        table(Object.entries(metrics), { Metric: ([name]) => name, Value: ([, value]) => count(value) }),
+      ),
+  ];
+  return { title: titleOf(build), body, isLive: status === "running" && build.stream !== undefined };
+}
+
+function actionList({ id, actions }: BuildView, { kind, offset, total, items }: ActionPage): Content {
+  const at = (fields: Record<string, string>): string => withQuery(buildPath(id), { kind, ...fields });
+  const filter = (name: string, content: Content): Content =>
+    html`<a href="${at({ kind: name })}" ${name === kind && "aria-current"}>${content}</a>`;
+  const filters = ACTION_KINDS.map((name) => filter(name, [badge(name), ` ${count(actions[name] ?? 0)}`]));
+  const end = offset + items.length;
+  return [
+    html`<nav>${filter("", "all")}${filters}</nav>`,
+    table(items, {
+      Ran: (action) => badge(action.kind),
+      Mnemonic: ({ mnemonic }) => mnemonic,
+      "Target or output": ({ digest, instanceName, target, output }) =>
+        link(actionPath(digest, instanceName, id), code(target || output || digest)),
+      Took: ({ startMs, endMs }) => formatDuration(endMs - startMs),
+      Queued: ({ queuedMs }) => formatDuration(queuedMs),
+      Executor: ({ executor }) => executor,
+    }),
+    note([
+      `${count(items.length)} of ${count(total)}, failures and the slowest first. `,
+      end < total && link(at({ offset: `${end}` }), "Next"),
+    ]),
+  ];
+}
+
+function failures({ failures: failed, instances: [instanceName = ""] }: BuildView): Content {
+  const list = table(failed, {
+    Target: ({ label }) => code(label),
+    Mnemonic: ({ mnemonic }) => mnemonic,
+    Output: ({ output }) => code(output),
+    "Exit code": ({ exitCode }) => exitCode,
+    Logs: ({ logs }) => fileList(logs, instanceName),
+  });
+  return failed.length > 0 && section("Failed actions", list);
+}
+
+function results({ tests, testCount, targets, targetCount, instances: [instanceName = ""] }: BuildView): Content {
+  const titled = (name: string, shown: number, total: number): string =>
+    `${name} (${shown < total ? `${count(shown)} of ` : ""}${count(total)})`;
+  const testList = table(tests, {
+    Result: ({ status }) => badge(status),
+    Test: ({ label }) => code(label),
+    Took: ({ durationMs }) => formatDuration(durationMs),
+    Runs: ({ runs, cachedRuns }) => `${runs}${cachedRuns > 0 ? ` (${cachedRuns} cached)` : ""}`,
+    Logs: ({ logs }) => fileList(logs, instanceName),
+  });
+  const targetList = table(targets, {
+    Result: ({ status }) => badge(status),
+    Target: ({ label }) => code(label),
+    Files: ({ files }) => fileList(files, instanceName),
+  });
+  return [
+    testCount > 0 &&
+      folded(
+        titled("Tests", tests.length, testCount),
+        testList,
+        testCount <= PAGE_SIZE || tests[0]?.status !== "passed",
+      ),
+    targetCount > 0 && folded(titled("Targets", targets.length, targetCount), targetList, targetCount <= PAGE_SIZE),
+  ];
+}

@@ -1,0 +1,56 @@
+import { formatBytes, formatDuration } from "../../reapi/units.js";
+import { type FarmStatus, farmStatusOf } from "../../scheduler/farm-status.js";
+import type { PoolReport } from "../../workers/worker-admin.js";
+import { code, count, empty, type Page, section, table } from "../parts.js";
+import type { Loaded, Resource } from "../resource.js";
+
+export const farmResource: Resource = {
+  pagePath: "/farm",
+  jsonPath: "/api/farm",
+  async load({ caller }, { scheduler, admin }): Promise<Loaded> {
+    caller.require("admin");
+    const [status, pools] = [farmStatusOf(scheduler), await admin.listPools()];
+    return { json: { ...status, pools }, page: () => render(status, pools) };
+  },
+};
+
+function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[]): Page {
+  const executorList = table(executors, {
+    Name: ({ name, draining }) => `${name}${draining ? " (draining)" : ""}`,
+    "Busy slots": ({ busySlots, slots }) => `${busySlots} of ${slots}`,
+    "Size class": ({ sizeClass }) => sizeClass,
+    "Warm keys": ({ warmKeys }) => warmKeys,
+    Platform: ({ platform }) => code(platform.join(" ")),
+  });
+  const queueList = table(queues, {
+    Instance: ({ instanceName }) => instanceName || "(default)",
+    Needs: ({ platform }) => code(platform.join(" ")),
+    "Size class": ({ sizeClass }) => sizeClass,
+    Queued: ({ queued }) => count(queued),
+    Running: ({ running }) => count(running),
+    "Longest wait": ({ longestWaitMs }) => formatDuration(longestWaitMs),
+  });
+  const poolList = table(pools, {
+    Tool: ({ tool, barredBecause }) => [tool ?? "", barredBecause ? ` (runs one-shot: ${barredBecause})` : ""],
+    Key: ({ key }) => code(key?.slice(0, 12) ?? ""),
+    Executor: ({ executor }) => executor ?? "",
+    Workers: ({ workers }) => workers?.length ?? 0,
+    "Warm requests": ({ warmRequests, requests }) => `${count(warmRequests ?? 0)} of ${count(requests ?? 0)}`,
+    Memory: ({ workers }) => formatBytes((workers ?? []).reduce((sum, { memoryBytes }) => sum + (memoryBytes ?? 0), 0)),
+    "Time saved": ({ timeSavedMs }) => formatDuration(timeSavedMs ?? 0),
+  });
+  const noPools = [
+    "No action has asked for a worker yet. Bazel does with ",
+    code("--experimental_remote_mark_tool_inputs"),
+    ".",
+  ];
+  const body = [
+    section(
+      "Executors",
+      executors.length > 0 ? executorList : empty(["None has joined. Start ", code("hearth executor"), "."]),
+    ),
+    section("Queues", queues.length > 0 ? queueList : empty("No action is waiting or running.")),
+    section("Worker pools", pools.length > 0 ? poolList : empty(noPools)),
+  ];
+  return { title: "Farm", body, isLive: true };
+}

@@ -1,0 +1,60 @@
+import { unlessGone } from "../../events/action-view.js";
+import { blobPath, treePath } from "../../events/links.js";
+import { formatDigestName, parseDigestName } from "../../reapi/digest.js";
+import type { InputEntry } from "../../reapi/directory.js";
+import { Code, HearthError } from "../../reapi/errors.js";
+import { childPath } from "../../reapi/resolve-path.js";
+import { formatBytes } from "../../reapi/units.js";
+import type { Content } from "../html.js";
+import { code, count, empty, link, note, table } from "../parts.js";
+import { type Loaded, type Resource, readableInstance, wholeNumber } from "../resource.js";
+
+const PAGE_SIZE = 2000;
+
+interface Row {
+  readonly name: string;
+  readonly kind: InputEntry["kind"];
+  readonly digest?: string;
+  readonly details: string;
+}
+
+export const treeResource: Resource = {
+  pagePath: "/tree/",
+  jsonPath: "/api/trees/",
+  async load(request, { directories }): Promise<Loaded> {
+    const [instanceName, path, name = ""] = [
+      readableInstance(request),
+      request.query.get("path") ?? "",
+      request.parts[0],
+    ];
+    const directory = await unlessGone(directories.load(parseDigestName(name)));
+    if (!directory) throw new HearthError(Code.NOT_FOUND, "the directory has left the cache");
+    const offset = wholeNumber(request, "offset", 0);
+    const entries = [...directory].slice(offset, offset + PAGE_SIZE).map(rowOf);
+
+    const nameOf = ({ name, kind, digest }: Row): Content => {
+      if (!digest) return code(name);
+      return kind === "file"
+        ? link(blobPath(digest, instanceName, name), code(name))
+        : link(treePath(digest, instanceName, childPath(path, name)), code(`${name}/`));
+    };
+    const next = new URLSearchParams({ instance: instanceName, path, offset: `${offset + PAGE_SIZE}` });
+    const body = [
+      entries.length > 0 ? table(entries, { Name: nameOf, Details: ({ details }) => details }) : empty("It is empty."),
+      offset + PAGE_SIZE < directory.size && note([`${count(directory.size)} entries. `, link(`?${next}`, "Next")]),
+    ];
+    return { json: { entries, total: directory.size }, page: () => ({ title: `Inputs in /${path}`, body }) };
+  },
+};
+
+function rowOf([name, entry]: [string, InputEntry]): Row {
+  if (entry.kind === "symlink") return { name, kind: entry.kind, details: `link to ${entry.target}` };
+  const details =
+    entry.kind === "file" ? [formatBytes(entry.digest.size), entry.mode.toString(8), entry.isTool && "tool"] : [];
+  return {
+    name,
+    kind: entry.kind,
+    digest: formatDigestName(entry.digest),
+    details: details.filter(Boolean).join(", "),
+  };
+}

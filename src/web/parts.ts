@@ -1,0 +1,75 @@
+import type { NamedFile } from "../events/history/records.js";
+import { blobPath } from "../events/links.js";
+import { type Content, type Html, html } from "./html.js";
+
+export interface Page {
+  readonly title: string;
+  readonly body: Content;
+  /** It reloads itself every few seconds. */
+  readonly isLive?: boolean;
+}
+
+export function layout({ title, body, isLive }: Page, jsonPath: string | undefined): Html {
+  return html`<!doctype html><html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+${isLive && html`<meta http-equiv="refresh" content="5">`}
+<title>${title} · Hearth</title><link rel="stylesheet" href="/style.css"><link rel="icon" href="data:,">
+<header><b>Hearth</b><a href="/">Builds</a><a href="/farm">Farm</a><a href="/cache">Cache</a>
+${jsonPath === undefined ? html`<a></a>` : link(jsonPath, "JSON")}</header>
+<main><h1>${title}</h1>${body}</main></html>`;
+}
+
+export function link(path: string, content: Content): Html {
+  return html`<a href="${path}">${content}</a>`;
+}
+
+export function code(text: string): Html {
+  return html`<code>${text}</code>`;
+}
+
+export function note(content: Content): Html {
+  return html`<p class="dim">${content}</p>`;
+}
+
+export function empty(content: Content): Html {
+  return html`<p class="empty">${content}</p>`;
+}
+
+export function badge(status: string): Html {
+  return html`<span class="badge ${status.replaceAll(" ", "-")}">${status}</span>`;
+}
+
+export function section(title: string, content: Content): Html {
+  return html`<section><h2>${title}</h2>${content}</section>`;
+}
+
+export function folded(title: string, content: Content, isOpen = false): Html {
+  return html`<details ${isOpen && "open"}><summary>${title}</summary>${content}</details>`;
+}
+
+/** Those without a value are left out. */
+export function figures(values: Readonly<Record<string, Content>>): Html {
+  const given = Object.entries(values).filter(([, value]) => value !== undefined && value !== false && value !== "");
+  return html`<dl>${given.map(([name, value]) => html`<div><dt>${name}</dt><dd>${value}</dd></div>`)}</dl>`;
+}
+
+export function table<Item>(items: readonly Item[], columns: Readonly<Record<string, (item: Item) => Content>>): Html {
+  const row = (item: Item): Html =>
+    html`<tr>${Object.values(columns).map((cell) => html`<td>${cell(item)}</td>`)}</tr>`;
+  const heading = Object.keys(columns).map((name) => html`<th>${name}</th>`);
+  return html`<table><thead><tr>${heading}</tr></thead><tbody>${items.map(row)}</tbody></table>`;
+}
+
+export function fileList(files: readonly NamedFile[], instanceName: string): Content {
+  return files.map(
+    ({ name, blob }) => html`<div>${blob ? link(blobPath(blob, instanceName, name), code(name)) : code(name)}</div>`,
+  );
+}
+
+export function count(value: number): string {
+  return value.toLocaleString("en-US");
+}
+
+export function time(millis: number): string {
+  return `${new Date(millis).toJSON()?.slice(0, 19).replace("T", " ") ?? "an unknown time"} UTC`;
+}

@@ -1,0 +1,45 @@
+export const STYLE = `
+:root { color-scheme: light dark; --ink: #1f2328; --dim: #626b75; --paper: #fdfcfa; --line: #e3dfd8; --link: #0b5cad;
+  --warm: #e8710a; --cold: #2f7fd1; --one-shot: #8b8f98; --cached: #2e9e5b; --failed: #d1242f; }
+@media (prefers-color-scheme: dark) {
+  :root { --ink: #e6e3de; --dim: #9aa1aa; --paper: #17181b; --line: #33353a; --link: #79b8ff; }
+}
+* { box-sizing: border-box; }
+body { margin: 0; background: var(--paper); color: var(--ink); font: 14px/1.5 system-ui, sans-serif; }
+a { color: var(--link); text-decoration: none; }
+a:hover { text-decoration: underline; }
+header { display: flex; gap: 24px; padding: 12px 32px; border-bottom: 1px solid var(--line); }
+header b { color: var(--warm); }
+header a:last-child { margin-left: auto; }
+main { max-width: 1280px; margin: 0 auto; padding: 8px 32px 64px; }
+h1 { font-size: 21px; margin: 20px 0 4px; overflow-wrap: anywhere; }
+h2 { font-size: 16px; margin: 28px 0 8px; }
+summary { margin: 20px 0 8px; font-size: 16px; font-weight: 700; cursor: pointer; }
+p { overflow-wrap: anywhere; }
+.dim, th, dt { color: var(--dim); font-weight: 400; }
+.empty { padding: 20px; border: 1px dashed var(--line); border-radius: 8px; color: var(--dim); }
+dl { display: flex; flex-wrap: wrap; gap: 12px 40px; margin: 16px 0; }
+dd { margin: 0; font-size: 18px; font-weight: 600; }
+table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 5px 16px 5px 0; border-bottom: 1px solid var(--line); text-align: left; vertical-align: top; }
+td code, td a { overflow-wrap: anywhere; }
+code, pre { font: 12.5px/1.5 ui-monospace, monospace; }
+pre { margin: 8px 0; padding: 12px; max-height: 600px; overflow: auto; border-radius: 8px; background: #1b1c20; color: #dedbd5;
+  white-space: pre-wrap; overflow-wrap: anywhere; }
+nav { display: flex; gap: 16px; margin: 8px 0; }
+nav [aria-current] { font-weight: 700; color: var(--ink); }
+.badge { white-space: nowrap; }
+.badge::before { content: ""; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%;
+  background: var(--tone, var(--one-shot)); }
+.warm, .running, .flaky { --tone: var(--warm); }
+.cold { --tone: var(--cold); }
+.cached, .succeeded, .passed, .built { --tone: var(--cached); }
+.failed, .timeout { --tone: var(--failed); }
+svg { width: 100%; }
+svg rect { fill: var(--tone, var(--one-shot)); }
+svg text { fill: var(--dim); font-size: 12px; }
+svg line { stroke: var(--line); }
+.bold { font-weight: 700; }
+.red { color: #ff7b72; } .green { color: #6fdd8b; } .yellow { color: #e3c565; } .blue { color: #79b8ff; }
+.magenta { color: #d9a2ff; } .cyan { color: #62d6e0; } .black { color: #8b8f98; }
+`;
