@@ -7,6 +7,7 @@ import { prewarm } from "./prewarm.js";
 import { recording } from "./recording.js";
 import { scheduler } from "./scheduler.js";
 import { typescript } from "./typescript.js";
+import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js";
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
   Object.entries({
@@ -17,6 +18,10 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     isolation,
     scheduler,
     recording,
+    prefetch,
+    "two-phase": twoPhase,
+    "lazy-inputs": lazyInputs,
+    "output-service": outputService,
     "sparse-reads": sparseReads,
     "large-cache": largeCache,
   }),

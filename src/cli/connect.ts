@@ -35,17 +35,20 @@ export interface ClientFlags {
   readonly "tls-key": string | undefined;
 }
 
-/** Runs a client command. The API key comes from the environment, since any user can see a command line. */
-export async function withServer<Result>(
-  flags: ClientFlags,
-  use: (client: GrpcClient) => Promise<Result>,
-): Promise<Result> {
-  const { server, "tls-ca": ca, "tls-cert": cert, "tls-key": key } = flags;
-  const client = connect(server ?? process.env.HEARTH_SERVER ?? "grpc://127.0.0.1:8980", {
+/** The API key comes from the environment, since any user can see a command line. */
+export function connectAsTold({ server, "tls-ca": ca, "tls-cert": cert, "tls-key": key }: ClientFlags): GrpcClient {
+  return connect(server ?? process.env.HEARTH_SERVER ?? "grpc://127.0.0.1:8980", {
     ca,
     cert,
     key,
     apiKey: process.env.HEARTH_API_KEY,
   });
+}
+
+export async function withServer<Result>(
+  flags: ClientFlags,
+  use: (client: GrpcClient) => Promise<Result>,
+): Promise<Result> {
+  const client = connectAsTold(flags);
   return use(client).finally(() => client.close());
 }

@@ -28,6 +28,13 @@ export const EXECUTOR_FLAGS: Flags = {
   config: text("A YAML or JSON5 file; flags win over it"),
 };
 
+export const OUTPUT_SERVICE_FLAGS: Flags = {
+  listen: text("Loopback address for Bazel", "127.0.0.1:8982"),
+  "data-dir": text("Folder for the mount, its state and its cache", "~/.cache/hearth-outputs"),
+  "max-cache-size": text("Most that downloaded and locally made outputs take on disk", "20GiB"),
+  config: text("A YAML or JSON5 file; flags win over it"),
+};
+
 export const CLIENT_FLAGS = {
   server: {
     type: "string",

@@ -8,6 +8,7 @@ import { cacheCommand } from "./commands/cache.js";
 import { configCommand } from "./commands/config.js";
 import { doctorCommand } from "./commands/doctor.js";
 import { executorCommand } from "./commands/executor.js";
+import { outputServiceCommand } from "./commands/output-service.js";
 import { runCommand } from "./commands/run.js";
 import { serveCommand } from "./commands/serve.js";
 import { statusCommand } from "./commands/status.js";
@@ -22,6 +23,7 @@ try {
     .parserConfiguration({ "duplicate-arguments-array": false })
     .command(serveCommand)
     .command(executorCommand)
+    .command(outputServiceCommand)
     .command(statusCommand)
     .command(workersCommand)
     .command(actionCommand)

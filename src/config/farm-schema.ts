@@ -7,6 +7,7 @@ export const executor = z.strictObject({
   sizeClass: decimal(0.01, 1_000_000).default(1).describe("The cost of a slot, relative to those of other executors."),
   drainTimeout: duration.prefault("10m"),
   prices: z.record(z.string(), z.strictObject({ currency: z.string(), perSlotHour: decimal(0, 1e9) })).default({}),
+  prefetch: flag.default(true).describe("With virtual directories and a remote store."),
   captureOnly: flag.default(false).describe("Fail every action once its inputs are uploaded."),
   maxInfrastructureFailures: count(1).optional().describe("In a row, after which a slot is out of service."),
   readinessPaths: z.array(z.string().startsWith("/", "must be an absolute path")).default([]),

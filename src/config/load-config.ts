@@ -15,6 +15,8 @@ export interface ConfigSources {
   readonly file?: string | undefined;
   /** By config key. They win over the file. */
   readonly flags: Readonly<Record<string, unknown>>;
+  /** A command's own, in place of the schema's. */
+  readonly defaults?: Readonly<Record<string, unknown>>;
 }
 
 interface Problem {
@@ -25,7 +27,7 @@ interface Problem {
   readonly keys?: readonly string[];
 }
 
-export async function loadConfig({ file, flags }: ConfigSources): Promise<Config> {
+export async function loadConfig({ file, flags, defaults }: ConfigSources): Promise<Config> {
   const given = Object.fromEntries(Object.entries(flags).filter(([, value]) => value !== undefined));
   const source = file === undefined ? NO_FILE : await readConfigFile(file);
   const refuse = (problems: readonly Problem[]): never => {
@@ -51,7 +53,10 @@ export async function loadConfig({ file, flags }: ConfigSources): Promise<Config
     },
   );
   if (unset.length > 0) refuse(unset);
-  const parsed = configSchema.safeParse(Object.assign({}, values, given), { error: wordIssue, reportInput: true });
+  const parsed = configSchema.safeParse(Object.assign({}, defaults, values, given), {
+    error: wordIssue,
+    reportInput: true,
+  });
   const config = parsed.data ?? refuse(parsed.error?.issues ?? []);
   const faults = faultsInReferences(config.store, config.stores);
   if (faults.length > 0) refuse(faults);

@@ -5,7 +5,7 @@ import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
 import { actionLog, history, httpUrl, tracing } from "./insight-schema.js";
-import { address, count, decimal, duration, flag, size } from "./quantities.js";
+import { address, age, count, decimal, duration, flag, size } from "./quantities.js";
 import { auth, tls } from "./security-schema.js";
 import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";
 
@@ -85,6 +85,12 @@ const filePool = z.strictObject({
   filesPerAction: count(1, 10_000_000).default(500_000),
 });
 
+const outputService = z.strictObject({
+  maxStateSize: size.prefault("128MiB").describe("Of one output base's state file."),
+  maxAge: age.prefault("14d").describe("Of a state file, since the last build."),
+  maxFiles: count(1, 10_000_000).default(2_000_000).describe("In one output base."),
+});
+
 const services = z.array(z.enum(["cache", "execution"])).min(1, "must name cache, execution or both");
 
 const stores = z
@@ -129,6 +135,7 @@ export const configSchema = z.strictObject({
   isolation: isolation.prefault({}),
   filePool: filePool.prefault({}),
   workers: workers.prefault({}),
+  outputService: outputService.prefault({}),
 });
 
 /** Sizes are in bytes, and durations in milliseconds. */
@@ -139,7 +146,7 @@ export type Config = z.output<typeof configSchema> & {
   pathFrom(path: string): string;
 };
 
-function defaultDataDir(): string {
+export function defaultDataDir(): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "hearth");
 }
 

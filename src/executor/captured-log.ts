@@ -5,11 +5,14 @@ import type { Readable } from "node:stream";
 import type { Digest } from "../reapi/digest.js";
 import type { DigestFunction } from "../reapi/digest-function.js";
 import { Code, errnoOf, HearthError } from "../reapi/errors.js";
-import { formatBytes, KiB } from "../reapi/units.js";
+import type { LazyClient } from "../reapi/job.js";
+import { formatBytes, KiB, MiB } from "../reapi/units.js";
 import { type BlobStore, storeRereadable } from "../storage/blob-store.js";
 import { readChunks, writeChunk } from "../storage/file-chunks.js";
 
 const MAX_IN_MEMORY_BYTES = 256 * KiB;
+/** This bounds what can pile up for a client that reads slowly. */
+const MAX_STREAMED_BYTES = 16 * MiB;
 
 export interface LogOptions {
   /** Where a long log waits until the command has ended. */
@@ -26,6 +29,7 @@ export class CapturedLog {
   constructor(
     private readonly name: string,
     private readonly options: LogOptions,
+    private readonly client?: LazyClient,
   ) {}
 
   /** Fails when the log passes its limit; what came before is kept. */
@@ -53,6 +57,8 @@ export class CapturedLog {
   }
 
   private async append(chunk: Buffer): Promise<void> {
+    if (this.size < MAX_STREAMED_BYTES)
+      this.client?.print({ isStderr: this.name === "stderr", offset: this.size, data: chunk });
     if (!this.spill && this.size + chunk.length <= MAX_IN_MEMORY_BYTES) {
       this.head.push(chunk);
     } else {

@@ -30,6 +30,12 @@ export class DirectoryShelf {
     }
   }
 
+  /** One of which the kernel has cached nothing. */
+  async borrowNew<Result>(use: (directory: BuildDirectory) => Promise<Result>): Promise<Result> {
+    const directory = await this.source.create();
+    return use(directory).finally(() => directory.dispose());
+  }
+
   async close(): Promise<void> {
     await Promise.all(this.idle.splice(0).map(({ directory }) => directory.dispose()));
   }

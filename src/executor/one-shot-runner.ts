@@ -1,7 +1,7 @@
 import type { BuildDirectory } from "../build-dir/build-directory.js";
-import { onAbort } from "../reapi/abort.js";
+import { abortable, onAbort } from "../reapi/abort.js";
 import { HearthError, overLimit } from "../reapi/errors.js";
-import type { Job } from "../reapi/job.js";
+import type { Job, LazyClient, Observed } from "../reapi/job.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
 import { asksForNetwork } from "../reapi/platform.js";
 import type { RunningProcess, Sandbox } from "../sandbox/sandbox.js";
@@ -18,6 +18,12 @@ export interface OneShotOptions extends OutputOptions, LogOptions {
   readonly shelf: DirectoryShelf;
 }
 
+export interface Observer {
+  /** Nothing may be missed, so the action cannot have a directory that the kernel remembers anything of. */
+  readonly isExact: boolean;
+  onObserved(observed: Observed): void;
+}
+
 interface Logs {
   readonly stdout: CapturedLog;
   readonly stderr: CapturedLog;
@@ -27,25 +33,41 @@ interface Logs {
 export class OneShotRunner implements ActionRunner {
   constructor(private readonly options: OneShotOptions) {}
 
-  async run(job: Job, signal: AbortSignal): Promise<ExecuteResponse> {
-    const { options } = this;
-    const logs = { stdout: new CapturedLog("stdout", options), stderr: new CapturedLog("stderr", options) };
-    const kind = `${job.origin.mnemonic} ${job.command.argv[0]}`;
+  async run(job: Job, signal: AbortSignal, observer?: Observer): Promise<ExecuteResponse> {
+    const [{ options }, { client }] = [this, job];
+    const logs = {
+      stdout: new CapturedLog("stdout", options, client),
+      stderr: new CapturedLog("stderr", options, client),
+    };
+    // A process that waits for a read cannot be killed, so reads must end when the action does.
+    const reads = new AbortController();
+    const endReadsOn = (end: AbortSignal): (() => void) => onAbort(end, () => reads.abort(end.reason));
+    const supply: LazyClient["supply"] | undefined =
+      client && ((digest) => abortable(client.supply(digest), reads.signal));
+
+    const runIn = async (directory: BuildDirectory): Promise<ExecuteResponse> => {
+      const stagingStart = Date.now();
+      options.sandbox.expect?.(directory.path);
+      await directory.stage(job.inputRoot, signal, { observe: observer !== undefined, supply });
+      const execute = (limited: AbortSignal): Promise<Outcome> => {
+        if (client) endReadsOn(limited);
+        return this.execute({ job, directory, logs, isKept }, limited);
+      };
+      return perform(job, { directory, stagingStart, execute, onObserved: observer?.onObserved }, options, signal);
+    };
+    const [isKept, forget] = [!observer?.isExact && !client, endReadsOn(signal)];
     try {
-      return await options.shelf.borrow(kind, async (directory) => {
-        const stagingStart = Date.now();
-        options.sandbox.expect?.(directory.path);
-        await directory.stage(job.inputRoot, signal);
-        const execute = (limited: AbortSignal): Promise<Outcome> => this.execute({ job, directory, logs }, limited);
-        return perform(job, { directory, stagingStart, execute }, options, signal);
-      });
+      return await (isKept
+        ? options.shelf.borrow(`${job.origin.mnemonic} ${job.command.argv[0]}`, runIn)
+        : options.shelf.borrowNew(runIn));
     } finally {
+      forget();
       await Promise.all([logs.stdout.dispose(), logs.stderr.dispose()]);
     }
   }
 
   private async execute(
-    run: { job: Job; directory: BuildDirectory; logs: Logs },
+    run: { job: Job; directory: BuildDirectory; logs: Logs; isKept: boolean },
     signal: AbortSignal,
   ): Promise<Outcome> {
     const { job, directory, logs } = run;
@@ -59,7 +81,7 @@ export class OneShotRunner implements ActionRunner {
       network: asksForNetwork(job.platform),
     });
     // The next action of this kind will most likely get this directory.
-    sandbox.expect?.(directory.path);
+    if (run.isKept) sandbox.expect?.(directory.path);
     const ending = await supervise(process, logs, signal);
     const storeLogs: Outcome["storeLogs"] = async () => ({
       stdout: await logs.stdout.store(blobs, job.actionDigest.fn),

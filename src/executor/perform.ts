@@ -5,7 +5,7 @@ import { makeOutputParents } from "../build-dir/output-parents.js";
 import { onAbort } from "../reapi/abort.js";
 import { type Digest, toWire } from "../reapi/digest.js";
 import { Code, HearthError } from "../reapi/errors.js";
-import type { Job } from "../reapi/job.js";
+import type { Job, Observed } from "../reapi/job.js";
 import { type ActionResult, type Any, type ExecuteResponse, hearthV1, pack } from "../reapi/messages.js";
 import { statusOf } from "../reapi/status.js";
 import { secondsAndNanos } from "../reapi/time.js";
@@ -28,6 +28,7 @@ export interface StagedRun {
   /** The signal also aborts at the timeout, with DEADLINE_EXCEEDED. */
   execute(signal: AbortSignal): Promise<Outcome>;
   onDirectoryFault?(): void;
+  readonly onObserved?: ((observed: Observed) => void) | undefined;
 }
 
 export interface OutputOptions {
@@ -54,6 +55,7 @@ export async function perform(
   const { stored, failure } = options.discard ? {} : await store(job, { directory, outcome, ...options }, signal);
   const report = await directory.finish();
   if (report.error) run.onDirectoryFault?.();
+  if (report.observed) run.onObserved?.(report.observed);
   signal.throwIfAborted();
 
   const error = report.error ?? outcome.error ?? failure;

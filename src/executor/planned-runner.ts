@@ -27,7 +27,7 @@ export interface Routes {
 export function routeToWorkers({ planner, memory, workers, oneShot }: Routes): ActionRunner {
   return {
     async run(job, signal): Promise<ExecuteResponse> {
-      const plan = await planner.plan(job);
+      const plan = job.client ? { oneShot: "its inputs are lazy" } : await planner.plan(job);
       if ("oneShot" in plan) return explainOneShot(await oneShot.run(job, signal), plan.oneShot);
       const barred = plan.allowsOneShot ? memory.barredBecause(plan.key.id) : undefined;
       if (barred) return explainOneShot(await oneShot.run(job, signal), barred, plan);

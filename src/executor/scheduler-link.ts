@@ -1,13 +1,15 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort, orNothingAfter } from "../reapi/abort.js";
 import { Deferred } from "../reapi/deferred.js";
+import { toWire } from "../reapi/digest.js";
 import { Code, HearthError, hasCode, messageOf } from "../reapi/errors.js";
 import type { GrpcClient } from "../reapi/grpc-client.js";
-import type { ActionId, ExecutorLink } from "../reapi/job.js";
+import type { ActionId, ExecutorLink, LazyClient } from "../reapi/job.js";
 import { actionOfSample, KEEP_ALIVE_MS, Outbox, toSample, unlessSilent } from "../reapi/link.js";
 import type { Log } from "../reapi/log.js";
 import { hearthV1 } from "../reapi/messages.js";
 import { Methods } from "../reapi/methods.js";
+import { Questions } from "../reapi/questions.js";
 import { statusOf } from "../reapi/status.js";
 import type { WorkerAdmin } from "../workers/worker-admin.js";
 
@@ -22,6 +24,7 @@ export interface LinkedExecutor {
 
 interface Connection {
   readonly runs: Map<number, AbortController>;
+  readonly wants: Questions;
   send(message: hearthV1.FromExecutor.$Properties): void;
   end(): void;
 }
@@ -90,7 +93,7 @@ export class SchedulerLink {
         warmKeys: [...executor.link.warmKeys()],
         slotsOutOfService: executor.link.slotsOutOfService(),
       });
-    const connection: Connection = { runs: new Map(), send, end: () => outbox.end() };
+    const connection: Connection = { runs: new Map(), wants: new Questions(), send, end: () => outbox.end() };
     const keepAlive = setInterval(() => send({}), KEEP_ALIVE_MS);
     const over = new AbortController();
     const forget = onAbort(this.stopping.signal, () => over.abort(this.stopping.signal.reason));
@@ -129,6 +132,7 @@ export class SchedulerLink {
       void answerAdminCall(new hearthV1.ToExecutor.AdminCall(message.adminCall), admin).then((adminReply) =>
         connection.send({ adminReply }),
       );
+    if (message.supplied) connection.wants.answer(message.supplied);
     if (message.drained) connection.end();
   }
 
@@ -141,12 +145,20 @@ export class SchedulerLink {
       timeoutMs,
       queuedAtMs,
       affinity: affinity || undefined,
+      client: run.isLazy ? clientOf(id, connection) : undefined,
       origin: { mnemonic: action?.mnemonic ?? "", invocationId },
     };
     const response = await link.run(assignment, stop.signal).catch((error: unknown) => ({ status: statusOf(error) }));
     connection.runs.delete(id);
     connection.send({ result: { run: id, response } });
   }
+}
+
+function clientOf(run: number, { send, wants }: Connection): LazyClient {
+  return {
+    supply: (digest) => wants.ask((id) => send({ forClient: { run, want: { id, digest: toWire(digest) } } })),
+    print: (output) => send({ forClient: { run, console: output } }),
+  };
 }
 
 async function answerAdminCall(

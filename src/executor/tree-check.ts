@@ -7,7 +7,7 @@ import type { ActionRunner } from "./action-runner.js";
 export function withTreeCheck(inner: ActionRunner, checker: InputChecker, stagesEverything: boolean): ActionRunner {
   return {
     async run(job, signal): Promise<ExecuteResponse> {
-      if (stagesEverything || asksForWorker(job.platform)) await checker.checkWhole(job.inputRoot);
+      if (stagesEverything || (asksForWorker(job.platform) && !job.client)) await checker.checkWhole(job.inputRoot);
       return inner.run(job, signal);
     },
   };

@@ -16,6 +16,20 @@ export interface Origin {
   readonly target?: string;
 }
 
+/** The paths of an input root that an action has learnt something of. See hearth.v1.ObservedInputs. */
+export interface Observed {
+  readonly lookups: readonly string[];
+  readonly listings: readonly string[];
+  readonly contents: readonly string[];
+}
+
+/** A client that uploads inputs only when they are read, and follows the console. */
+export interface LazyClient {
+  /** Settles when the blob has been uploaded. */
+  supply(digest: Digest): Promise<void>;
+  print(output: hearthV1.ConsoleOutput.$Properties): void;
+}
+
 /** What the scheduler hands to an executor. */
 export interface Assignment extends ActionId {
   readonly timeoutMs: number;
@@ -23,6 +37,7 @@ export interface Assignment extends ActionId {
   readonly queuedAtMs: number;
   /** The scheduler's name for the action's worker key, under which the executor reports the pool. */
   readonly affinity?: string | undefined;
+  readonly client?: LazyClient | undefined;
 }
 
 /** An assignment with its Action and Command read and checked. */

@@ -1,8 +1,8 @@
 import { PassThrough } from "node:stream";
 import { orNothingAfter } from "./abort.js";
-import { parseRequestDigest, toWire } from "./digest.js";
+import { type Digest, parseRequestDigest, toWire } from "./digest.js";
 import { Code, HearthError } from "./errors.js";
-import type { ActionId } from "./job.js";
+import type { ActionId, LazyClient } from "./job.js";
 import type { hearthV1 } from "./messages.js";
 
 export const KEEP_ALIVE_MS = 2000;
@@ -46,4 +46,19 @@ export function actionOfSample(sample: hearthV1.ActionSample.$Properties | null 
     instanceName: sample?.instanceName ?? "",
     actionDigest: parseRequestDigest(sample?.actionDigest, sample?.digestFunction ?? 0, "an action"),
   };
+}
+
+/** Reads a blob. If the cache lacks it and there is a lazy client, it asks for it and reads again. */
+export async function suppliedIfMissing<Value>(
+  digest: Digest,
+  supply: LazyClient["supply"] | undefined,
+  read: () => Promise<Value>,
+): Promise<Value> {
+  try {
+    return await read();
+  } catch (error) {
+    if (!supply || HearthError.from(error).missing.length === 0) throw error;
+    await supply(digest);
+    return read();
+  }
 }

@@ -1,6 +1,15 @@
 import "./plain-numbers.js";
 import protobuf from "protobufjs/minimal.js";
-import { blaze, build, build_event_stream, buildbarn, google, hearth } from "#protos";
+import {
+  bazel_output_service,
+  bazel_output_service_rev2,
+  blaze,
+  build,
+  build_event_stream,
+  buildbarn,
+  google,
+  hearth,
+} from "#protos";
 import { invalidArgument, messageOf } from "./errors.js";
 
 export import re = build.bazel.remote.execution.v2;
@@ -10,6 +19,8 @@ export import bots = google.devtools.remoteworkers.v1test2;
 export import bes = google.devtools.build.v1;
 export import bep = build_event_stream;
 export import actionLogger = buildbarn.completedactionlogger;
+export import outputService = bazel_output_service;
+export import outputServiceRev2 = bazel_output_service_rev2;
 export import rpc = google.rpc;
 export import wellKnown = google.protobuf;
 export import workerProtocol = blaze.worker;

@@ -7,6 +7,7 @@ import {
   type Encoder,
   hearthV1,
   longrunning,
+  outputService,
   re,
   wellKnown,
 } from "./messages.js";
@@ -37,6 +38,7 @@ const BYTE_STREAM = "google.bytestream.ByteStream";
 const OPERATIONS = "google.longrunning.Operations";
 const BOTS = "google.devtools.remoteworkers.v1test2.Bots";
 const BUILD_EVENTS = "google.devtools.build.v1.PublishBuildEvent";
+const OUTPUTS = "bazel_output_service.BazelOutputService";
 const WORKERS = "hearth.v1.Workers";
 
 export const Methods = {
@@ -62,6 +64,13 @@ export const Methods = {
 
   execute: method(`${V2}.Execution/Execute`, re.ExecuteRequest, longrunning.Operation),
   waitExecution: method(`${V2}.Execution/WaitExecution`, re.WaitExecutionRequest, longrunning.Operation),
+
+  executeLazily: method("hearth.v1.LazyExecution/Execute", hearthV1.FromLazyClient, hearthV1.ToLazyClient),
+  listCandidates: method(
+    "hearth.v1.LazyExecution/ListCandidates",
+    hearthV1.ListCandidatesRequest,
+    hearthV1.ListCandidatesResponse,
+  ),
 
   getOperation: method(`${OPERATIONS}/GetOperation`, longrunning.GetOperationRequest, longrunning.Operation),
   listOperations: method(
@@ -90,6 +99,25 @@ export const Methods = {
     actionLogger.CompletedAction,
     wellKnown.Empty,
   ),
+
+  cleanOutputPath: method(`${OUTPUTS}/Clean`, outputService.CleanRequest, outputService.CleanResponse),
+  startBuild: method(`${OUTPUTS}/StartBuild`, outputService.StartBuildRequest, outputService.StartBuildResponse),
+  stageArtifacts: method(
+    `${OUTPUTS}/StageArtifacts`,
+    outputService.StageArtifactsRequest,
+    outputService.StageArtifactsResponse,
+  ),
+  finalizeArtifacts: method(
+    `${OUTPUTS}/FinalizeArtifacts`,
+    outputService.FinalizeArtifactsRequest,
+    outputService.FinalizeArtifactsResponse,
+  ),
+  finalizeBuild: method(
+    `${OUTPUTS}/FinalizeBuild`,
+    outputService.FinalizeBuildRequest,
+    outputService.FinalizeBuildResponse,
+  ),
+  batchStat: method(`${OUTPUTS}/BatchStat`, outputService.BatchStatRequest, outputService.BatchStatResponse),
 
   getFarmStatus: method("hearth.v1.Farm/GetStatus", wellKnown.Empty, hearthV1.FarmStatus),
   getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),

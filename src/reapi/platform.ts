@@ -64,3 +64,12 @@ export const NETWORK_PROPERTIES: readonly { name: string; on: string; off: strin
 export function asksForNetwork(platform: Platform): boolean {
   return NETWORK_PROPERTIES.some(({ name, on }) => propertyValue(platform, name) === on);
 }
+
+/** Only executors with virtual directories offer these. */
+export const OBSERVED_INPUTS: PlatformProperty = { name: "hearth-observed-inputs", value: "1" };
+export const LAZY_INPUTS: PlatformProperty = { name: "hearth-lazy-inputs", value: "1" };
+export const VIRTUAL_PROPERTIES: Platform = [LAZY_INPUTS, OBSERVED_INPUTS];
+
+export function asksForTwoPhaseCaching(platform: Platform): boolean {
+  return propertyValue(platform, OBSERVED_INPUTS.name) === OBSERVED_INPUTS.value;
+}

@@ -62,9 +62,9 @@ export class Conclusion {
     if (next) await this.learnInBackground(task, next);
   }
 
-  /** An action that must not be cached may have side effects, so it is never run just to learn. */
+  /** An action that must not be cached may have side effects, so it is never run just to learn. A lazy one has lost its client. */
   private async learnInBackground(task: TaskRecord, attempt: Attempt): Promise<void> {
-    if (task.doNotCache || this.background.size >= this.parts.maxBackgroundTasks) return;
+    if (task.doNotCache || task.server || this.background.size >= this.parts.maxBackgroundTasks) return;
     const fresh = {
       id: randomUUID(),
       revision: 0,

@@ -80,7 +80,8 @@ export class Fleet {
     return [...this.ownRecords(), ...[...this.peers.values()].flatMap((peer) => peer.executors)];
   }
 
-  profiles(): readonly ExecutorProfile[] {
+  profiles({ server }: Pick<Needs, "server"> = {}): readonly ExecutorProfile[] {
+    if (server === this.parts.serverId) return this.ownRecords().filter(({ slots }) => slots > 0);
     this.kinds ??= [
       ...new Map(
         this.executors()
@@ -93,7 +94,7 @@ export class Fleet {
 
   /** Rising. Empty if no executor matches. */
   sizeClassesFor(needs: Needs): number[] {
-    const matching = this.profiles().filter((profile) => this.parts.matcher.canRun(profile, needs));
+    const matching = this.profiles(needs).filter((profile) => this.parts.matcher.canRun(profile, needs));
     return [...new Set(matching.map((profile) => profile.sizeClass))].sort((left, right) => left - right);
   }
 

@@ -1,11 +1,15 @@
 import { createHash, randomBytes, randomUUID } from "node:crypto";
 import { digestKey } from "../reapi/digest.js";
+import type { DirectorySource } from "../reapi/directory.js";
 import { Code, HearthError, missingInputs } from "../reapi/errors.js";
-import type { ActionId, Job, Origin } from "../reapi/job.js";
-import type { ExecuteResponse } from "../reapi/messages.js";
+import type { ActionId, Job, LazyClient, Origin } from "../reapi/job.js";
+import { suppliedIfMissing } from "../reapi/link.js";
+import type { ActionResult, ExecuteResponse } from "../reapi/messages.js";
+import { asksForTwoPhaseCaching, LAZY_INPUTS } from "../reapi/platform.js";
 import { statusOf } from "../reapi/status.js";
 import { Turns } from "../reapi/turns.js";
 import type { ActionCache } from "../storage/action-cache.js";
+import type { TwoPhaseCache } from "../storage/observed/two-phase-cache.js";
 import type { Admission } from "./admission.js";
 import type { Fleet } from "./fleet.js";
 import type { Matcher, Needs } from "./matching.js";
@@ -19,6 +23,7 @@ export interface ExecutionRequest extends ActionId {
   readonly skipCacheLookup: boolean;
   readonly priority: number;
   readonly origin: Origin;
+  readonly client?: LazyClient;
 }
 
 /** What the scheduler needs to know of workers. */
@@ -33,6 +38,10 @@ export interface IntakeParts {
   readonly serverId: string;
   readonly admission: Admission;
   readonly actionCache: ActionCache;
+  readonly twoPhase: TwoPhaseCache;
+  readonly directories: DirectorySource;
+  /** The lazy client of each task that has one. */
+  readonly clients: Map<string, LazyClient>;
   readonly board: TaskBoard;
   readonly merges: Table<string>;
   readonly fleet: Fleet;
@@ -53,26 +62,30 @@ export class Intake {
 
   /** Gives the operation's name. */
   async open(request: ExecutionRequest, signal: AbortSignal): Promise<string> {
-    const { admission, actionCache, matcher, fleet, board, maxOperations } = this.parts;
-    const job = await admission.load(request, request.origin);
-    const needs = { instanceName: job.instanceName, requirements: matcher.requirementsOf(job.platform) };
-    const cached = request.skipCacheLookup || job.doNotCache ? undefined : await actionCache.get(job);
+    const { admission, matcher, fleet, board, maxOperations, serverId } = this.parts;
+    const { client } = request;
+    const job = { ...(await admission.load(request, request.origin)), client };
+    const requirements = [...matcher.requirementsOf(job.platform), ...(client ? [LAZY_INPUTS] : [])];
+    const needs = { instanceName: job.instanceName, requirements, server: client && serverId };
+    const cached = request.skipCacheLookup || job.doNotCache ? undefined : await this.lookUp(job);
     if (cached && !cached.exitCode)
       return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
 
     if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
-      throw matcher.unmatchable(needs, fleet.profiles());
-    const missing = await admission.checkInputs(job);
+      throw matcher.unmatchable(needs, fleet.profiles(needs));
+    const missing = client ? [] : await admission.checkInputs(job);
     // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
     if (missing.length > 0) return this.finished(job, needs, { status: statusOf(missingInputs(missing)) });
-    const { affinity, priority: boost } = await this.parts.hintsFor(job);
+    const { affinity, priority: boost } = client
+      ? { priority: 0, affinity: undefined }
+      : await this.parts.hintsFor(job);
 
     signal.throwIfAborted();
     if (board.live.size >= maxOperations) {
       throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
     }
     const fields = { affinity, priority: request.priority + boost };
-    if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
+    if (job.doNotCache || client) return nameOf(await this.create(job, needs, fields));
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
     return this.turns.take(mergeKey, async () => {
       const joined = await this.join(mergeKey, fields.priority);
@@ -81,6 +94,17 @@ export class Intake {
       await this.parts.merges.update(mergeKey, () => task.id);
       return nameOf(task);
     });
+  }
+
+  private async lookUp(job: Job): Promise<ActionResult | undefined> {
+    const { actionCache, twoPhase, directories } = this.parts;
+    const exact = await actionCache.get(job);
+    if (exact || !asksForTwoPhaseCaching(job.platform)) return exact;
+    const result = await twoPhase.get(job, {
+      load: (digest) => suppliedIfMissing(digest, job.client?.supply, () => directories.load(digest)),
+    });
+    if (result) await actionCache.put(job, result);
+    return result;
   }
 
   private async join(mergeKey: string, priority: number): Promise<string | undefined> {
@@ -103,9 +127,11 @@ export class Intake {
     const { board, analyzer, fleet, serverId } = this.parts;
     const { origin, queuedAtMs, doNotCache, timeoutMs: fullTimeoutMs } = job;
     const sizeClasses = fields.response === undefined ? fleet.sizeClassesFor(needs) : [];
+    const id = randomUUID();
+    if (job.client && fields.response === undefined) this.parts.clients.set(id, job.client);
     return board.create({
       ...needs,
-      id: randomUUID(),
+      id,
       revision: 0,
       action: storeDigest(job.actionDigest),
       command: storeDigest(job.commandDigest),
@@ -131,6 +157,6 @@ function nameOf(task: TaskRecord): string {
 }
 
 function statsKeyOf({ command }: Job, needs: Needs): string {
-  const identity = [needs, command.argv, command.outputs.map((output) => output.path)];
+  const identity = [needs.instanceName, needs.requirements, command.argv, command.outputs.map((output) => output.path)];
   return createHash("sha256").update(JSON.stringify(identity)).digest("base64url");
 }

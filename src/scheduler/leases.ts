@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { Code, HearthError } from "../reapi/errors.js";
+import type { LazyClient } from "../reapi/job.js";
 import type { Log } from "../reapi/log.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
 import { statusOf } from "../reapi/status.js";
@@ -15,6 +16,8 @@ export interface LeaseParts {
   readonly board: TaskBoard;
   readonly fleet: Fleet;
   readonly log: Log;
+  /** By task. */
+  readonly clients: ReadonlyMap<string, LazyClient>;
   /** Deals with the response of a lease that the task still names. */
   conclude(task: TaskRecord, response: ExecuteResponse): Promise<void>;
 }
@@ -101,7 +104,7 @@ export class Leases {
       held.isGranted = true;
       if (!stop.signal.aborted)
         response = await member.link
-          .run(assignmentOf(task), stop.signal)
+          .run({ ...assignmentOf(task), client: this.parts.clients.get(taskId) }, stop.signal)
           .catch((error: unknown) => ({ status: statusOf(error) }));
     } finally {
       member.busySlots--;

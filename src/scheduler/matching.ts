@@ -1,6 +1,13 @@
 import { failedPrecondition, type HearthError, quote } from "../reapi/errors.js";
 import type { ExecutorProfile } from "../reapi/job.js";
-import { isWorkerProperty, NETWORK_PROPERTIES, type Platform, type PlatformProperty } from "../reapi/platform.js";
+import {
+  isWorkerProperty,
+  NETWORK_PROPERTIES,
+  OBSERVED_INPUTS,
+  type Platform,
+  type PlatformProperty,
+  VIRTUAL_PROPERTIES,
+} from "../reapi/platform.js";
 import { matchesInstance } from "../reapi/resource-name.js";
 
 /** Hints for other servers' runners, which Buck2's examples send. Ignoring them cannot change a result. */
@@ -12,6 +19,8 @@ const CASELESS: readonly string[] = ["OSFamily", "ISA", "Arch"];
 export interface Needs {
   readonly instanceName: string;
   readonly requirements: Platform;
+  /** Only this server's executors will do, since only they can reach the client. */
+  readonly server?: string | undefined;
 }
 
 export interface MatchingRules {
@@ -26,7 +35,11 @@ export class Matcher {
 
   requirementsOf(platform: Platform): Platform {
     const ignored = [...HARMLESS_HINTS, ...this.rules.ignore];
-    return platform.filter(({ name, value }) => value !== "" && !isWorkerProperty(name) && !ignored.includes(name));
+    const asksNothing = ({ name, value }: PlatformProperty): boolean =>
+      value === "" || (name === OBSERVED_INPUTS.name && value === "0");
+    return platform.filter(
+      ({ name, value }) => !asksNothing({ name, value }) && !isWorkerProperty(name) && !ignored.includes(name),
+    );
   }
 
   canRun(executor: ExecutorProfile, { instanceName, requirements }: Needs): boolean {
@@ -49,6 +62,10 @@ export class Matcher {
     const unmet = requirements.find((required) => !platforms.some((offered) => this.offers(offered, required)));
     if (!unmet)
       return failedPrecondition(`no one executor offers all of ${requirements.map(formatProperty).join(", ")}`);
+    if (VIRTUAL_PROPERTIES.some(({ name, value }) => name === unmet.name && value === unmet.value))
+      return failedPrecondition(
+        `${formatProperty(unmet)} needs an executor with --build-dir virtual, and there is none`,
+      );
     const values = new Set(platforms.flat().flatMap(({ name, value }) => (name === unmet.name ? [quote(value)] : [])));
     const available = values.size > 0 ? ` (offered: ${[...values].join(", ")})` : "";
     const remedy = NETWORK_PROPERTIES.some(({ name }) => name === unmet.name)

@@ -91,7 +91,7 @@ export class Reaper {
       yield { key: "size class", graceMs: 0, remedy: whileQueued(() => ({ attempt: moved })) };
     } else {
       const fail = (): Partial<TaskRecord> =>
-        finishedWith({ status: statusOf(matcher.unmatchable(task, fleet.profiles())) });
+        finishedWith({ status: statusOf(matcher.unmatchable(task, fleet.profiles(task))) });
       yield { key: "unmatched", graceMs: waitForExecutorMs, remedy: whileQueued(fail) };
     }
   }
@@ -114,7 +114,7 @@ export class Reaper {
 function memoized(compute: (task: TaskRecord) => number[]): (task: TaskRecord) => number[] {
   const known = new Map<string, number[]>();
   return (task) => {
-    const key = JSON.stringify([task.instanceName, task.requirements]);
+    const key = JSON.stringify([task.instanceName, task.requirements, task.server]);
     const value = known.get(key) ?? compute(task);
     known.set(key, value);
     return value;

@@ -1,10 +1,12 @@
 import { onAbort, orNothingAfter } from "../reapi/abort.js";
 import { Deferred } from "../reapi/deferred.js";
+import { parseDigest } from "../reapi/digest.js";
 import { Code, HearthError, invalidArgument } from "../reapi/errors.js";
 import type { Assignment, ExecutorLink, WarmKey } from "../reapi/job.js";
 import { Outbox, toSample } from "../reapi/link.js";
 import { type ExecuteResponse, hearthV1 } from "../reapi/messages.js";
 import { type Platform, sortedPlatform } from "../reapi/platform.js";
+import { statusOf } from "../reapi/status.js";
 
 const MAX_SLOTS = 4096;
 const ADMIN_TIMEOUT_MS = 15_000;
@@ -19,6 +21,7 @@ export class RemoteExecutor implements ExecutorLink {
   readonly sizeClass: number;
   readonly outbox = new Outbox<hearthV1.ToExecutor.$Properties>();
   private readonly runs = new Map<number, Deferred<ExecuteResponse>>();
+  private readonly assignments = new Map<number, Assignment>();
   private readonly adminCalls = new Map<number, Deferred<AdminReply>>();
   private warm: readonly WarmKey[] = [];
   private outOfService = 0;
@@ -44,6 +47,7 @@ export class RemoteExecutor implements ExecutorLink {
     const { timeoutMs, queuedAtMs, affinity, origin } = assignment;
     const [id, result] = [++this.lastId, new Deferred<ExecuteResponse>()];
     this.runs.set(id, result);
+    this.assignments.set(id, assignment);
     this.outbox.send({
       run: {
         id,
@@ -52,12 +56,14 @@ export class RemoteExecutor implements ExecutorLink {
         timeoutMs,
         queuedAtMs,
         affinity,
+        isLazy: assignment.client !== undefined,
       },
     });
     const forget = onAbort(signal, () => this.outbox.send({ cancel: id }));
     return result.promise.finally(() => {
       forget();
       this.runs.delete(id);
+      this.assignments.delete(id);
     });
   }
 
@@ -83,13 +89,14 @@ export class RemoteExecutor implements ExecutorLink {
     return reply;
   }
 
-  receive({ warmKeys, result, adminReply, slotsOutOfService }: hearthV1.FromExecutor): void {
+  receive({ warmKeys, result, adminReply, slotsOutOfService, forClient }: hearthV1.FromExecutor): void {
     this.outOfService = Math.min(Math.max(slotsOutOfService, 0), this.slots);
     this.warm = warmKeys.map((fields) => {
       const { affinity, capacity, warmUpMs, requestMs } = new hearthV1.FromExecutor.WarmKey(fields);
       return { affinity, capacity, warmUpMs, requestMs };
     });
     if (result) this.runs.get(result.run ?? 0)?.resolve(result.response ?? {});
+    if (forClient) this.passOn(forClient);
     if (adminReply) this.adminCalls.get(adminReply.id ?? 0)?.resolve(adminReply);
   }
 
@@ -98,5 +105,16 @@ export class RemoteExecutor implements ExecutorLink {
     this.outbox.end();
     const gone = new HearthError(Code.UNAVAILABLE, `executor ${this.name} has left`);
     for (const pending of [...this.runs.values(), ...this.adminCalls.values()]) pending.reject(gone);
+  }
+
+  private passOn({ run, want, console: output }: hearthV1.FromExecutor.ForClient.$Properties): void {
+    const assignment = this.assignments.get(run ?? 0);
+    if (!assignment?.client) return;
+    if (output) assignment.client.print(output);
+    if (!want) return;
+    void assignment.client
+      .supply(parseDigest(want.digest, assignment.actionDigest.fn, "a wanted blob"))
+      .then(() => undefined, statusOf)
+      .then((status) => this.outbox.send({ supplied: { id: want.id, status } }));
   }
 }

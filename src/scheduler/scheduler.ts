@@ -3,7 +3,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort } from "../reapi/abort.js";
 import { Code, HearthError, messageOf } from "../reapi/errors.js";
-import type { ExecutorLink } from "../reapi/job.js";
+import type { ExecutorLink, LazyClient } from "../reapi/job.js";
 import type { Holds } from "../storage/holds.js";
 import { Conclusion, type ConclusionParts } from "./conclusion.js";
 import { Demand } from "./demand.js";
@@ -18,7 +18,10 @@ import { blobsOf, type TaskRecord } from "./task-record.js";
 
 const UPKEEP_INTERVAL_MS = 1000;
 
-export type SchedulerOptions = Pick<IntakeParts, "admission" | "matcher" | "maxOperations" | "hintsFor"> &
+export type SchedulerOptions = Pick<
+  IntakeParts,
+  "admission" | "matcher" | "maxOperations" | "hintsFor" | "twoPhase" | "directories"
+> &
   Omit<ConclusionParts, "board" | "fleet"> &
   Pick<ReaperParts, "state" | "abandonAfterMs" | "waitForExecutorMs"> & {
     readonly holds: Holds;
@@ -44,6 +47,7 @@ export class Scheduler {
   private readonly intake: Intake;
   private readonly demand = new Demand();
   private readonly releases = new Map<string, () => void>();
+  private readonly clients = new Map<string, LazyClient>();
   private readonly closing = new AbortController();
   private executorsEverJoined = 0;
 
@@ -60,7 +64,7 @@ export class Scheduler {
 
   private constructor(
     private readonly options: SchedulerOptions,
-    serverId: string,
+    private readonly serverId: string,
   ) {
     const { state, matcher, log } = options;
     const board = new TaskBoard(state.tasks);
@@ -82,9 +86,18 @@ export class Scheduler {
       board,
       fleet,
       log,
+      clients: this.clients,
       conclude: (task, response) => conclusion.conclude(task, response),
     });
-    this.intake = new Intake({ ...options, serverId, board, fleet, merges: state.merges, mayGrow });
+    this.intake = new Intake({
+      ...options,
+      serverId,
+      board,
+      fleet,
+      merges: state.merges,
+      clients: this.clients,
+      mayGrow,
+    });
     board.observe((id, task) => this.follow(id, task));
     // Every waiting client listens to it.
     setMaxListeners(0, this.closing.signal);
@@ -143,13 +156,14 @@ export class Scheduler {
     }
     this.releases.get(id)?.();
     this.releases.delete(id);
+    this.clients.delete(id);
     if (task) this.demand.note(task);
   }
 
   /** The dispatcher has exactly the tasks that are queued, and that this server is not claiming already. */
   private offer(id: string): void {
     const task = this.board.live.get(id);
-    if (!task || task.lease || this.leases.isClaiming(id)) {
+    if (!task || task.lease || (task.server ?? this.serverId) !== this.serverId || this.leases.isClaiming(id)) {
       this.dispatcher.withdraw(id);
       return;
     }

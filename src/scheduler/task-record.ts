@@ -36,6 +36,8 @@ export interface TaskRecord {
   readonly inputRoot: StoredDigest;
   readonly origin: Origin;
   readonly requirements: Platform;
+  /** Set for a lazy client, which only that server can reach. */
+  readonly server?: string | undefined;
   readonly affinity?: string | undefined;
   /** Lower runs sooner. */
   readonly priority: number;

@@ -36,26 +36,26 @@ describe("with API keys", () => {
     return { 401: Code.UNAUTHENTICATED, 403: Code.PERMISSION_DENIED }[status] ?? Code.OK;
   };
   const grpc = (use) => (token, instanceName) => codeOf(use(connect(hearth.server, token, instanceName), instanceName));
-  const readers = ["read", "write", "execute", "admin"];
+  const writers = ["write", "executor", "admin"];
 
   it.each([
-    ["read a result", readers, grpc((client) => client.isCached(actionDigest))],
-    ["read a result over HTTP", readers, (token, instance) => http(token, instance, "GET", `ac/${actionDigest.hash}`)],
+    ["read a result", ROLES, grpc((client) => client.isCached(actionDigest))],
+    ["read a result over HTTP", ROLES, (token, instance) => http(token, instance, "GET", `ac/${actionDigest.hash}`)],
     [
       "write a result",
-      ["write", "admin"],
+      writers,
       grpc((client, instanceName) =>
         client.unary(Methods.updateActionResult, { instanceName, actionDigest, actionResult: {} }),
       ),
     ],
     [
       "write a result over HTTP",
-      ["write", "admin"],
+      writers,
       (token, instance) => http(token, instance, "PUT", `ac/${actionDigest.hash}`, ""),
     ],
     [
       "upload over HTTP",
-      ["write", "execute", "admin"],
+      [...writers, "execute"],
       (token, instance) => http(token, instance, "PUT", `cas/${actionDigest.hash}`, "an action"),
     ],
     ["execute", ["execute", "admin"], grpc((client) => client.sh("true"))],

@@ -177,3 +177,18 @@ export class FarmExecutor extends HearthProcess {
     return this.stderr.split("joined the farm").length - 1;
   }
 }
+
+/** `hearth output-service`, on a free port unless it is given one. */
+export class OutputService extends HearthProcess {
+  bazelrc: string[] = [];
+  url = "";
+
+  static async start(serverUrl: string, options: HearthOptions = {}): Promise<OutputService> {
+    const service = new OutputService(
+      ["output-service", "--server", serverUrl, "--listen", `127.0.0.1:${options.port ?? 0}`],
+      options,
+    );
+    const [first = "", url = "", second = ""] = await service.says("stdout", /(build \S+=(\S+))\n(build .*)\n/);
+    return Object.assign(service, { bazelrc: [first, second], url });
+  }
+}

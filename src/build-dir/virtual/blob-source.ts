@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { type Digest, digestKey } from "../../reapi/digest.js";
 import type { DirectorySource, InputEntry } from "../../reapi/directory.js";
 import { Code, hasCode, missingInputs } from "../../reapi/errors.js";
+import type { LazyClient } from "../../reapi/job.js";
 import { KiB } from "../../reapi/units.js";
 import { type BlobStore, readInput } from "../../storage/blob-store.js";
 import { writeChunk } from "../../storage/file-chunks.js";
@@ -14,6 +15,7 @@ const MAX_IN_MEMORY_BYTES = 256 * KiB;
 export interface BlobSource {
   readonly blobs: BlobStore;
   readonly directories: DirectorySource;
+  readonly supply?: LazyClient["supply"] | undefined;
 }
 
 export function refOf(digest: Digest): BlobRef {

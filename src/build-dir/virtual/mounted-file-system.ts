@@ -7,6 +7,7 @@ import { LRUCache } from "lru-cache";
 import { Deferred } from "../../reapi/deferred.js";
 import { type Digest, digestOfBlobKey } from "../../reapi/digest.js";
 import { Code, errnoOf, HearthError, messageOf, overLimit } from "../../reapi/errors.js";
+import { suppliedIfMissing } from "../../reapi/link.js";
 import type { Log } from "../../reapi/log.js";
 import { checked, native } from "../../sandbox/libc.js";
 import { type BlobSource, fetchContent, fetchListing } from "./blob-source.js";
@@ -113,10 +114,11 @@ export class MountedFileSystem {
     let fetched: Fetched;
     try {
       const [source, digest] = [this.options.sourceOf(workspace), digestOfBlobKey(blob.key, blob.size) as Digest];
-      fetched =
+      fetched = await suppliedIfMissing(digest, source.supply, async () =>
         what === "listing"
           ? { listing: await fetchListing(source, digest) }
-          : { content: await fetchContent(source, digest, this.options.spillFolder) };
+          : { content: await fetchContent(source, digest, this.options.spillFolder) },
+      );
     } catch (error) {
       this.failures.set(id, HearthError.from(error));
       fetched = { failure: id };

@@ -1,3 +1,5 @@
+import type { Observed } from "../../reapi/job.js";
+
 import type { Owner } from "../../sandbox/sandbox.js";
 import type { NodeInfo } from "../folder.js";
 import type { PoolDevice } from "./pool/pool-device.js";
@@ -56,11 +58,11 @@ export type Fault =
   | { readonly kind: "internal"; readonly message: string };
 
 /** What the main thread can ask. */
-export interface Control {
+export interface BuildControl {
   /** `at` is the parent, which is made if need be. Without it, the workspace is in the mount's root. */
   create(id: number, name: string, at: NodeAddress | undefined): void;
-  stage(workspace: number, root: BlobRef): string[];
-  report(workspace: number): { usage: PoolUsage; fault: Fault | undefined };
+  stage(workspace: number, root: BlobRef, observe: boolean): string[];
+  report(workspace: number): { usage: PoolUsage; fault: Fault | undefined; observed: Observed | undefined };
   /** Undoes what commands did, as a staging of the same tree would. */
   tidy(workspace: number): void;
   dispose(workspace: number): void;
@@ -69,6 +71,35 @@ export interface Control {
   makeFolder(address: NodeAddress): void;
   read(address: NodeAddress, offset: number, length: number): Uint8Array;
   readLink(address: NodeAddress): string;
+}
+
+interface Named {
+  /** From the workspace's root. */
+  readonly path: string;
+  readonly mode: number;
+  readonly mtimeMs: number;
+}
+
+/** An entry of an output path. It is a stored format. */
+export type Placed = Named &
+  (
+    | { readonly kind: "directory" }
+    | { readonly kind: "symlink"; readonly target: string }
+    | { readonly kind: "file"; readonly blob: BlobRef }
+  );
+
+/** A written file has no blob yet. Its revision changes whenever its contents do. */
+export type Seen = Placed | (Named & { readonly kind: "written"; readonly size: number; readonly revision: string });
+
+export interface Control extends BuildControl {
+  /** Each replaces what is there, and makes its parents. */
+  place(workspace: number, entries: readonly Placed[]): void;
+  remove(workspace: number, paths: readonly string[]): void;
+  /** It follows no symlink: a path through one is "unknown". */
+  see(workspace: number, paths: readonly string[]): (Seen | "absent" | "unknown")[];
+  seeAll(workspace: number): Seen[];
+  /** Backs a written file by this blob, unless it has changed since or is open for writing. */
+  seal(address: NodeAddress, revision: string, blob: BlobRef): boolean;
 }
 
 export type Fetched = { readonly listing: Listing } | { readonly content: Content } | { readonly failure: number };

@@ -12,10 +12,14 @@ const WRITERS_PATIENCE_MS = 3000;
 /** Build directories on FUSE: an input root appears at once, and each part is fetched when it is first touched. */
 export class VirtualDirectories implements BuildDirectories {
   private readonly fileSystem: MountedFileSystem;
+  private readonly suppliers = new Map<number, BlobSource["supply"]>();
   private lastId = 0;
 
   constructor(private readonly options: Omit<MountOptions, "sourceOf"> & { readonly source: BlobSource }) {
-    this.fileSystem = new MountedFileSystem({ ...options, sourceOf: () => options.source });
+    this.fileSystem = new MountedFileSystem({
+      ...options,
+      sourceOf: (workspace) => ({ ...options.source, supply: this.suppliers.get(workspace) }),
+    });
   }
 
   create(): Promise<BuildDirectory> {
@@ -33,18 +37,22 @@ export class VirtualDirectories implements BuildDirectories {
     let tidied: Promise<unknown> = Promise.resolve();
     return {
       path,
-      stage: (root) => tidied.then(() => fileSystem.call("stage", workspace, refOf(root))),
+      stage: async (root, _, { observe = false, supply } = {}): Promise<string[]> => {
+        await tidied;
+        this.suppliers.set(workspace, supply);
+        return fileSystem.call("stage", workspace, refOf(root), observe);
+      },
       open: async () =>
         new VirtualFolder(fileSystem, { workspace, names: [] }, performance.now() + WRITERS_PATIENCE_MS),
       async finish(): Promise<DirectoryReport> {
-        const { usage, fault } = await fileSystem.call("report", workspace);
+        const { usage, fault, observed } = await fileSystem.call("report", workspace);
         // The pool is shared, so an idle directory must not sit on its outputs. The next staging does this again.
         tidied = fileSystem.call("tidy", workspace).catch(() => {});
-        return { metadata: [pack(hearthV1.FilePoolUsage, usage)], error: fault && fileSystem.errorOf(fault) };
+        return { metadata: [pack(hearthV1.FilePoolUsage, usage)], observed, error: fault && fileSystem.errorOf(fault) };
       },
       createNested: (below, nestedName) =>
         this.createIn(join(path, below), nestedName, { workspace, names: below.split("/").map(toRawName) }),
-      dispose: () => fileSystem.call("dispose", workspace),
+      dispose: () => fileSystem.call("dispose", workspace).finally(() => this.suppliers.delete(workspace)),
     };
   }
 }

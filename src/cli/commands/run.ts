@@ -21,6 +21,11 @@ export const runCommand: CommandModule = {
         env: { ...LIST, describe: "NAME=VALUE" },
         platform: { ...LIST, describe: "A platform property, as NAME=VALUE" },
         timeout: { type: "string", requiresArg: true, describe: "Such as 90s", defaultDescription: "the server's" },
+        lazy: {
+          type: "boolean",
+          default: false,
+          describe: "Upload only what the command reads, and stream its output",
+        },
         cache: { type: "boolean", default: false, describe: "Take a cached result, and cache this one" },
       }),
   async handler(argv): Promise<void> {

@@ -1,18 +1,17 @@
-import { randomUUID } from "node:crypto";
 import { resolve } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { duration } from "../../config/quantities.js";
 import { parseCommand } from "../../reapi/command.js";
-import { type Digest, formatDigestName, parseDigest, toWire } from "../../reapi/digest.js";
+import { formatDigestName, parseDigest, toWire } from "../../reapi/digest.js";
 import { SHA256 } from "../../reapi/digest-function.js";
-import { Code, HearthError, invalidArgument, quote } from "../../reapi/errors.js";
+import { type Code, HearthError, invalidArgument, quote } from "../../reapi/errors.js";
 import type { GrpcClient } from "../../reapi/grpc-client.js";
-import { encode, re, unpack, type WireDigest } from "../../reapi/messages.js";
-import { Methods, REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
+import { encode, type hearthV1, re, type WireDigest } from "../../reapi/messages.js";
 import { secondsAndNanos } from "../../reapi/time.js";
 import { type Chunks, concatChunks, storeBytes } from "../../storage/blob-store.js";
 import type { ClientFlags } from "../connect.js";
 import { asJson } from "../output.js";
+import { execute, executeLazily } from "./execute.js";
 import { fetchOutputs } from "./fetch-outputs.js";
 import { remoteStorage } from "./remote-storage.js";
 import { Transfer } from "./transfer.js";
@@ -28,6 +27,7 @@ export interface RunFlags extends ClientFlags {
   readonly timeout?: string;
   readonly instance: string;
   readonly cache: boolean;
+  readonly lazy: boolean;
   readonly json: boolean;
 }
 
@@ -42,21 +42,38 @@ export async function runRemotely(client: GrpcClient, flags: RunFlags): Promise<
   if (outputs.some(({ path }) => path === ""))
     throw invalidArgument("--output must be below the folder, since it replaces what is there");
   const excluded = new Set([".git", ...flags.exclude, ...flags.output].map((path) => resolve(folder, path)));
+  const tree = new LocalTree(excluded, storage.blobs);
   const action = {
     ...settings,
-    inputRootDigest: toWire(await LocalTree.upload(folder, excluded, storage.blobs)),
+    inputRootDigest: toWire(await tree.read(folder)),
     commandDigest: toWire(await storeBytes(storage.blobs, SHA256, encode(re.Command, message))),
   };
   const digest = await storeBytes(storage.blobs, SHA256, encode(re.Action, action));
 
-  const { result, status, cachedResult, message: remark } = await execute(client, digest, flags.instance);
+  const [id, printed] = [
+    { instanceName: flags.instance, actionDigest: digest },
+    { stdout: 0, stderr: 0 },
+  ];
+  const print = ({ isStderr, offset, data }: hearthV1.ConsoleOutput): void => {
+    if (flags.json) return;
+    const name = isStderr ? "stderr" : "stdout";
+    process[name].write(data);
+    printed[name] = offset + data.length;
+  };
+  const running = flags.lazy
+    ? executeLazily(client, id, { supply: (wanted) => tree.upload(wanted), print })
+    : tree.uploadMissing().then(() => execute(client, id));
+  const { result, status, cachedResult, message: remark } = await running;
   const transfer = new Transfer("Downloading");
   const fetched = await fetchOutputs(result ?? {}, { folder, outputs }, { ...storage, transfer }).finally(() =>
     transfer.end(),
   );
-  const read = (log: WireDigest | null | undefined): Chunks =>
-    log ? storage.blobs.read(parseDigest(log, SHA256, "a log")) : [];
-  const [stdout, stderr, exitCode] = [read(result?.stdoutDigest), read(result?.stderrDigest), result?.exitCode ?? 0];
+  const rest = (log: WireDigest | null | undefined, start: number): Chunks =>
+    log?.sizeBytes && start < log.sizeBytes
+      ? storage.blobs.read(parseDigest(log, SHA256, "a log"), { start, end: log.sizeBytes })
+      : [];
+  const [stdout, stderr] = [rest(result?.stdoutDigest, printed.stdout), rest(result?.stderrDigest, printed.stderr)];
+  const exitCode = result?.exitCode ?? 0;
   if (!flags.json) {
     await pipeline(stdout, process.stdout, { end: false });
     await pipeline(stderr, process.stderr, { end: false });
@@ -66,7 +83,7 @@ export async function runRemotely(client: GrpcClient, flags: RunFlags): Promise<
   if (flags.json) {
     const logs = { stdout: `${await concatChunks(stdout)}`, stderr: `${await concatChunks(stderr)}` };
     process.stdout.write(
-      asJson({ action: formatDigestName(digest), exitCode, cached: cachedResult, outputs: fetched, ...logs }),
+      asJson({ action: formatDigestName(digest), exitCode, cached: Boolean(cachedResult), outputs: fetched, ...logs }),
     );
   }
   return exitCode;
@@ -100,16 +117,4 @@ function pairsOf(texts: readonly string[], flag: string): { name: string; value:
     return { name, value };
   });
   return pairs.sort((left, right) => Number(left.name > right.name) - Number(left.name < right.name));
-}
-
-async function execute(client: GrpcClient, digest: Digest, instanceName: string): Promise<re.ExecuteResponse> {
-  const metadata = encode(re.RequestMetadata, { toolInvocationId: randomUUID(), actionMnemonic: "Run" });
-  const request = { instanceName, actionDigest: toWire(digest) };
-  for await (const { response } of client.serverStream(Methods.execute, request, {
-    headers: { [REQUEST_METADATA_HEADER]: metadata },
-  })) {
-    const finished = response && unpack(re.ExecuteResponse, [response]);
-    if (finished) return finished;
-  }
-  throw new HearthError(Code.UNAVAILABLE, `${client.url} ended the call without a result`);
 }

@@ -21,25 +21,36 @@ export class LocalTree {
   private readonly sources = new Map<string, Source>();
   private readonly reading = new Transfer("Reading");
 
-  /** Uploads what the server lacks, and gives the root's digest. `excluded` holds whole paths. */
-  static async upload(folder: string, excluded: ReadonlySet<string>, blobs: BlobStore): Promise<Digest> {
-    const local = new LocalTree(excluded);
-    const root = await local.addFolder(folder).finally(() => local.reading.end());
-    for (const { digest, bytes } of local.tree.directories())
-      local.sources.set(digestKey(digest), { digest, read: () => [bytes] });
+  /** `excluded` holds whole paths. */
+  constructor(
+    private readonly excluded: ReadonlySet<string>,
+    private readonly blobs: BlobStore,
+  ) {}
 
-    const missing = await blobs.findMissing([...local.sources.values()].map(({ digest }) => digest));
+  /** Gives the root's digest. */
+  async read(folder: string): Promise<Digest> {
+    const root = await this.addFolder(folder).finally(() => this.reading.end());
+    for (const { digest, bytes } of this.tree.directories())
+      this.sources.set(digestKey(digest), { digest, read: () => [bytes] });
+    return root;
+  }
+
+  async uploadMissing(): Promise<void> {
+    const missing = await this.blobs.findMissing([...this.sources.values()].map(({ digest }) => digest));
     const transfer = new Transfer(
       "Uploading",
       missing.reduce((sum, { size }) => sum + size, 0),
     );
-    const send = (digest: Digest): Promise<void> =>
-      blobs.write(digest, transfer.count(local.sources.get(digestKey(digest))?.read() ?? []));
-    await mapSettling(missing, send, TRANSFER_CONCURRENCY).finally(() => transfer.end());
-    return root;
+    await mapSettling(missing, (digest) => this.upload(digest, transfer), TRANSFER_CONCURRENCY).finally(() =>
+      transfer.end(),
+    );
   }
 
-  private constructor(private readonly excluded: ReadonlySet<string>) {}
+  async upload(digest: Digest, transfer?: Transfer): Promise<void> {
+    const chunks = this.sources.get(digestKey(digest))?.read();
+    if (!chunks) throw invalidArgument("it is not in the folder");
+    await this.blobs.write(digest, transfer?.count(chunks) ?? chunks);
+  }
 
   private async addFolder(folder: string): Promise<Digest> {
     const files: re.FileNode.$Properties[] = [];

@@ -12,6 +12,8 @@ const ENTRIES = {
   workerKeys: "worker-keys.json",
   sizeClassStats: "size-class-stats.json",
   history: "history",
+  outputs: "outputs",
+  outputStates: "output-states",
   scratch: "scratch",
   trash: "trash",
 } as const;

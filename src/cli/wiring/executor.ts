@@ -6,8 +6,10 @@ import { DirectoryShelf } from "../../executor/directory-shelf.js";
 import { withExecutorMetadata } from "../../executor/executor-metadata.js";
 import { IdleTime } from "../../executor/idle-time.js";
 import { machinePlatform } from "../../executor/machine-platform.js";
+import { withObservation } from "../../executor/observation.js";
 import { OneShotRunner } from "../../executor/one-shot-runner.js";
 import { routeToWorkers } from "../../executor/planned-runner.js";
+import { Prefetcher } from "../../executor/prefetcher.js";
 import { type PrewarmParts, prewarm } from "../../executor/prewarm.js";
 import { ProtocolFinder } from "../../executor/protocol-finder.js";
 import { Readiness } from "../../executor/readiness.js";
@@ -16,6 +18,7 @@ import { withTreeCheck } from "../../executor/tree-check.js";
 import { WorkerRunner } from "../../executor/worker-runner.js";
 import { Code, HearthError } from "../../reapi/errors.js";
 import type { ActionId, ExecutorLink } from "../../reapi/job.js";
+import { VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
 import { InputChecker } from "../../storage/input-checker.js";
 import { loadAction } from "../../storage/load-action.js";
 import { InputLists } from "../../workers/input-list.js";
@@ -75,11 +78,15 @@ export async function startExecutor(
   const rate = settings.auditRate;
   const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, memory, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
-  const routed = routeToWorkers({ planner, memory, workers: audited, oneShot });
+  const isVirtual = config.buildDir === "virtual";
+  const prefetcher =
+    isVirtual && storage.fillsLocalCache && config.executor.prefetch ? new Prefetcher(storage) : undefined;
+  const observed = withObservation(oneShot, { ...storage, prefetcher, log });
+  const routed = routeToWorkers({ planner, memory, workers: audited, oneShot: observed });
   const checked = withTreeCheck(
     config.executor.captureOnly ? captureOnly : routed,
     new InputChecker(directories),
-    config.buildDir === "naive",
+    !isVirtual,
   );
   const described = withExecutorMetadata(withCost(checked, prices), name);
   const runner = new Slots(idleTime.watch(described), { count: slots, maxInfrastructureFailures, log });
@@ -95,7 +102,10 @@ export async function startExecutor(
       name,
       slots,
       sizeClass,
-      platform: machinePlatform(config.platform.properties, offersNetwork),
+      platform: [
+        ...machinePlatform(config.platform.properties, offersNetwork),
+        ...(isVirtual ? VIRTUAL_PROPERTIES : []),
+      ],
       instances: ["*"],
       run: async (assignment, signal) =>
         runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),

@@ -6,6 +6,7 @@ import { withCompletenessCheck } from "../../storage/complete-action-cache.js";
 import { DirectoryCache } from "../../storage/directory-cache.js";
 import { Holds } from "../../storage/holds.js";
 import type { Leaf } from "../../storage/inspection.js";
+import { TwoPhaseCache } from "../../storage/observed/two-phase-cache.js";
 import type { Store } from "../../storage/store.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
@@ -15,6 +16,9 @@ export interface Storage {
   readonly blobs: BlobStore;
   readonly actionCache: ActionCache;
   readonly directories: DirectorySource;
+  readonly twoPhase: TwoPhaseCache;
+  /** Blobs come over the network, into a cache on this machine. */
+  readonly fillsLocalCache: boolean;
   readonly holds: Holds;
   readonly leaves: readonly Leaf[];
   readonly maxBlobBytes: number;
@@ -33,12 +37,13 @@ export async function openStorage(
     dataDir,
     (own) => () => holds.neededKeys(async (digest) => directories?.peek(digest) ?? readDirectory(own(), digest)),
   );
-  const { blobs, actions, maxBlobBytes } = around(await builder.open(context.config.store));
+  const { blobs, actions, maxBlobBytes, isLocal } = around(await builder.open(context.config.store));
   directories = new DirectoryCache(blobs);
+  const parts = { blobs, directories, actionCache: withCompletenessCheck(actions, blobs) };
   return {
-    blobs,
-    actionCache: withCompletenessCheck(actions, blobs),
-    directories,
+    ...parts,
+    twoPhase: new TwoPhaseCache(parts),
+    fillsLocalCache: !isLocal && builder.leaves.some(({ type }) => type !== "s3"),
     holds,
     leaves: builder.leaves,
     maxBlobBytes,

@@ -12,7 +12,7 @@ const PERMISSIONS: Readonly<Record<Role, readonly Permission[]>> = {
   read: ["connect", "read"],
   write: ["connect", "read", "upload", "write"],
   execute: ["connect", "read", "upload", "execute"],
-  executor: ["connect", "executor"],
+  executor: ["connect", "read", "upload", "write", "executor"],
   admin: ["connect", "read", "upload", ...ROLES],
 };
 

@@ -32,6 +32,8 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   getActionResult: on("read"),
   updateActionResult: on("write"),
   execute: on("execute"),
+  executeLazily: on("execute"),
+  listCandidates: on("read"),
   waitExecution: on("execute"),
   getOperation: on("execute"),
   cancelOperation: on("execute"),
@@ -43,6 +45,12 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   publishLifecycleEvent: on("upload"),
   publishBuildEvents: on("upload"),
   logCompletedActions: everywhere("admin"),
+  cleanOutputPath: everywhere("admin"),
+  startBuild: everywhere("admin"),
+  stageArtifacts: everywhere("admin"),
+  finalizeArtifacts: everywhere("admin"),
+  finalizeBuild: everywhere("admin"),
+  batchStat: everywhere("admin"),
   getFarmStatus: everywhere("admin"),
   getCacheStats: everywhere("admin"),
   verifyCache: everywhere("admin"),
@@ -57,7 +65,8 @@ const CHECK_OF_PATH = new Map(
 
 /** `request` is a call's first message. */
 export function authorize(caller: Caller, path: string, request: unknown): void {
-  const { instanceName, parent, projectId, resourceName, name } = request as Partial<Record<string, string>>;
+  const { instanceName, parent, projectId, resourceName, name } = ((request as { execute?: object }).execute ??
+    request) as Partial<Record<string, string>>;
   const resource = (resourceName ?? name ?? "").replace(/(^|\/)botSessions\/[^/]*$/, "");
   (CHECK_OF_PATH.get(path) ?? everywhere("admin"))(
     caller,

@@ -1,7 +1,9 @@
 import type { Witness } from "../../events/witness.js";
 import { orNothingAfter } from "../../reapi/abort.js";
 import type { Origin } from "../../reapi/job.js";
+import { re } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
+import type { ExecutionRequest } from "../../scheduler/intake.js";
 import type { OperationState } from "../../scheduler/operations.js";
 import type { Scheduler } from "../../scheduler/scheduler.js";
 import type { BlobStore } from "../../storage/blob-store.js";
@@ -27,11 +29,8 @@ export function serveExecution(router: Router, { scheduler, blobs, witness }: Ex
   }
 
   router.serverStream(Methods.execute, async function* (request, { headers, signal }) {
-    const [action, origin] = [actionIdOf(request), originOf(headers)];
-    const { skipCacheLookup } = request;
-    const priority = request.executionPolicy?.priority ?? 0;
-    const states = scheduler.execute({ ...action, skipCacheLookup, priority, origin }, signal);
-    for await (const state of withHeartbeats(told(states, origin))) {
+    const action = executionRequestOf(request, originOf(headers));
+    for await (const state of withHeartbeats(told(scheduler.execute(action, signal), action.origin))) {
       const plain = state.response?.result;
       const result = plain && (await inlineOutputs(plain, request, { blobs, fn: action.actionDigest.fn }));
       yield toOperationMessage(result ? { ...state, response: { ...state.response, result } } : state);
@@ -42,6 +41,12 @@ export function serveExecution(router: Router, { scheduler, blobs, witness }: Ex
     for await (const state of withHeartbeats(told(scheduler.wait(name, signal), originOf(headers))))
       yield toOperationMessage(state);
   });
+}
+
+export function executionRequestOf(fields: re.ExecuteRequest.$Properties, origin: Origin): ExecutionRequest {
+  const request = new re.ExecuteRequest(fields);
+  const { skipCacheLookup, executionPolicy } = request;
+  return { ...actionIdOf(request), skipCacheLookup, priority: executionPolicy?.priority ?? 0, origin };
 }
 
 /** Repeats the last state while there is no new one. */

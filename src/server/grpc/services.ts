@@ -5,6 +5,7 @@ import { farmStatusOf } from "../../scheduler/farm-status.js";
 import type { BlobStore } from "../../storage/blob-store.js";
 import { ChunkedBlobs } from "../../storage/chunking/chunked-blobs.js";
 import type { Leaf } from "../../storage/inspection.js";
+import type { TwoPhaseCache } from "../../storage/observed/two-phase-cache.js";
 import type { Uploads } from "../../storage/uploads.js";
 import { serveActionCache } from "./action-cache-service.js";
 import { serveBots } from "./bots-service.js";
@@ -16,6 +17,7 @@ import { serveCas } from "./cas-service.js";
 import { serveChunking } from "./chunking-service.js";
 import { serveExecution } from "./execution-service.js";
 import { type ExecutorsParts, serveExecutors } from "./executors-service.js";
+import { serveLazyExecution } from "./lazy-execution-service.js";
 import { serveOperations } from "./operations-service.js";
 import type { Router } from "./router.js";
 import { serveWorkers } from "./workers-service.js";
@@ -27,6 +29,7 @@ export interface Served extends ExecutorsParts {
   readonly leaves: readonly Leaf[];
   readonly bots: BotSessions;
   readonly witness: Witness;
+  readonly twoPhase: TwoPhaseCache;
 }
 
 /** Gives one address its services, and the capabilities that are true of them. */
@@ -44,6 +47,7 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
   }
   if (executes) {
     serveExecution(router, served);
+    serveLazyExecution(router, served);
     serveOperations(router, scheduler.operations);
     serveExecutors(router, served);
     serveBots(router, served.bots);

@@ -1,9 +1,10 @@
 import type { NodeInfo } from "../../folder.js";
 import { invalidateAttributes, invalidateEntry } from "../fuse/replies.js";
-import type { BlobRef, Control, NodeAddress, Quota } from "../thread-messages.js";
+import type { BlobRef, BuildControl, NodeAddress, Quota } from "../thread-messages.js";
 import { Refusal } from "./failures.js";
 import type { Fetcher } from "./fetcher.js";
 import { DIRECTORY_MODE, Directory, File, type Node, Symlink } from "./nodes.js";
+import { Observations } from "./observations.js";
 import { type Invalidations, restage } from "./restage.js";
 import { type Tree, unlink } from "./tree.js";
 import { type Pool, Workspace } from "./workspace.js";
@@ -17,19 +18,19 @@ export interface ControllerParts {
 }
 
 /** Does what the main thread asks, behind the kernel's back, and notes what the kernel must be told. */
-export class Controller implements Control {
+export class Controller implements BuildControl {
   /** Where the call that is running puts its notices. */
   notices: Uint8Array[] = [];
   private readonly roots = new Map<
     number,
     { readonly root: Directory; readonly parent: Directory; readonly name: string }
   >();
-  private readonly stale: Invalidations = {
+  protected readonly stale: Invalidations = {
     entry: (directory, name) => void (directory.lookups > 0 && this.notices.push(invalidateEntry(directory.id, name))),
     attributes: (node) => void (node.lookups > 0 && this.notices.push(invalidateAttributes(node.id))),
   };
 
-  constructor(private readonly parts: ControllerParts) {}
+  constructor(protected readonly parts: ControllerParts) {}
 
   create(id: number, name: string, at: NodeAddress | undefined): void {
     const { mountRoot, tree, pool, quota } = this.parts;
@@ -43,19 +44,20 @@ export class Controller implements Control {
     this.roots.set(id, { root, parent, name });
   }
 
-  stage(id: number, blob: BlobRef): string[] {
+  stage(id: number, blob: BlobRef, observe: boolean): string[] {
     const root = this.rootOf(id);
     const { workspace } = root;
     workspace.beginTurn();
+    workspace.observations = observe ? new Observations() : undefined;
     restage(root, blob, this.parts.fetcher, this.stale);
     const damaged = [...workspace.damaged];
     workspace.damaged.clear();
     return damaged;
   }
 
-  report(id: number): ReturnType<Control["report"]> {
-    const { usage, fault, outer } = this.rootOf(id).workspace;
-    return { usage, fault: fault ?? outer?.fault };
+  report(id: number): ReturnType<BuildControl["report"]> {
+    const { usage, fault, outer, observations } = this.rootOf(id).workspace;
+    return { usage, fault: fault ?? outer?.fault, observed: observations?.all() };
   }
 
   tidy(id: number): void {
@@ -74,10 +76,10 @@ export class Controller implements Control {
   }
 
   list(address: NodeAddress): string[] {
-    return [...this.parts.tree.entriesOf(this.expect(address, Directory)).keys()];
+    return [...this.parts.tree.list(this.expect(address, Directory)).keys()];
   }
 
-  inspect(address: NodeAddress): ReturnType<Control["inspect"]> {
+  inspect(address: NodeAddress): ReturnType<BuildControl["inspect"]> {
     const node = this.find(address);
     if (!node) return undefined;
     const { size, mode, mtimeMs } = node;
@@ -100,11 +102,11 @@ export class Controller implements Control {
     return this.expect(address, Symlink).target;
   }
 
-  private rootOf(workspace: number): Directory {
+  protected rootOf(workspace: number): Directory {
     return this.expect({ workspace, names: [] }, Directory);
   }
 
-  private find({ workspace, names }: NodeAddress): Node | undefined {
+  protected find({ workspace, names }: NodeAddress): Node | undefined {
     let node: Node | undefined = this.roots.get(workspace)?.root;
     for (const name of names)
       node = node instanceof Directory ? this.parts.tree.find({ directory: node, name }) : undefined;

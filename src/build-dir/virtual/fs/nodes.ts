@@ -27,6 +27,8 @@ export class Node {
   lookups = 0;
   /** Set while the node is an input just as it was staged. */
   origin: Origin | undefined;
+  /** Its origin, which stays whatever happens to the node. */
+  birthplace: Origin | undefined;
   /** It counts against the workspace's quota of files. */
   isClaimed = false;
 
@@ -62,6 +64,8 @@ export class File extends Node {
   base: BlobRef | undefined;
   /** Made on the first change of contents. */
   written: PoolFile | undefined;
+  /** How often its contents have changed. */
+  changes = 0;
   handles = 0;
   writers = 0;
   /** The workspace's turn in which it was last opened. */
@@ -94,11 +98,13 @@ export function inputNode(origin: Origin): Node {
   if (listed.kind === "file") {
     return Object.assign(new File(workspace, S_IFREG | listed.mode, listed.mtimeMs ?? at), {
       origin,
+      birthplace: origin,
       base: listed.blob,
     });
   }
   return Object.assign(new Directory(workspace, DIRECTORY_MODE, at), {
     origin,
+    birthplace: origin,
     parent,
     source: listed.blob,
     shows: listed.blob.key,

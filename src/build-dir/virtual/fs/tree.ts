@@ -16,6 +16,7 @@ export interface Place {
 export class Tree {
   constructor(private readonly fetcher: Fetcher) {}
 
+  /** What is learnt through this goes unobserved. For a command's sake, use `find` or `list`. */
   entriesOf(directory: Directory): Map<string, Node> {
     if (!directory.entries) {
       const listing = directory.source ? this.fetcher.listing(directory.workspace.id, directory.source) : [];
@@ -27,7 +28,17 @@ export class Tree {
 
   find({ directory, name }: Place): Node | undefined {
     if (name.length > MAX_NAME_BYTES) throw new Refusal("ENAMETOOLONG");
+    if (directory.source) directory.workspace.observations?.note("lookups", directory, name);
     return this.entriesOf(directory).get(name);
+  }
+
+  list(directory: Directory): ReadonlyMap<string, Node> {
+    if (directory.source) directory.workspace.observations?.note("listings", directory);
+    return this.entriesOf(directory);
+  }
+
+  noteUse(file: File): void {
+    if (file.birthplace) file.workspace.observations?.note("contents", file);
   }
 
   make(place: Place, mode: number): Node {
@@ -96,11 +107,13 @@ export class Tree {
   private modify(file: File): ReturnType<File["view"]> {
     this.noteChange(file);
     file.mtimeMs = file.ctimeMs;
+    file.changes++;
     file.written ??= file.view();
     return file.written;
   }
 
   private baseOf(file: File): ReadBase {
+    this.noteUse(file);
     return file.base && file.view().baseSize > 0 ? this.fetcher.content(file.workspace.id, file.base) : NO_BASE;
   }
 
@@ -130,7 +143,7 @@ export class Tree {
   private expectRemovable(node: Node): void {
     if (!(node instanceof Directory)) return;
     if (node.parent?.workspace !== node.workspace) throw new Refusal("EBUSY");
-    if (this.entriesOf(node).size > 0) throw new Refusal("ENOTEMPTY");
+    if (this.list(node).size > 0) throw new Refusal("ENOTEMPTY");
   }
 }
 

@@ -3,6 +3,7 @@ import { SECTOR_BYTES, type Sectors } from "../pool/pool-file.js";
 import type { Extent, SectorAllocator } from "../pool/sector-allocator.js";
 import type { Fault, PoolUsage, Quota } from "../thread-messages.js";
 import { Refusal } from "./failures.js";
+import type { Observations } from "./observations.js";
 
 export interface Pool {
   readonly device: PoolDevice;
@@ -18,6 +19,7 @@ export class Workspace implements Sectors {
   readonly damaged = new Set<string>();
   usage: Counters = noUsage();
   fault: Fault | undefined;
+  observations: Observations | undefined;
   /** Counts the actions, so that each can count an input once. */
   turn = 0;
   /** The time of the inputs that this action was the first to have. */

@@ -137,6 +137,7 @@ export class Operations {
 
   private open(file: File, flags: number): Buffer {
     const { workspace } = file;
+    this.parts.tree.noteUse(file);
     if (file.base && file.openedInTurn !== workspace.turn) {
       file.openedInTurn = workspace.turn;
       workspace.usage.inputsRead++;
@@ -154,7 +155,7 @@ export class Operations {
 
   /** Sorted, so that a tool that depends on the order gives the same output every time. */
   private list(directory: Directory): Listing {
-    const entries = [...this.parts.tree.entriesOf(directory)].sort(([left], [right]) => compareText(left, right));
+    const entries = [...this.parts.tree.list(directory)].sort(([left], [right]) => compareText(left, right));
     return [[".", directory], ["..", directory.parent ?? directory], ...entries];
   }
 }

@@ -1,0 +1,25 @@
+import { randomBytes } from "node:crypto";
+import { expect, it, onTestFinished } from "vitest";
+import { MiB } from "../../src/reapi/units.js";
+import { Gate, startExecutor, startHearth } from "../support/fixtures.js";
+import { TcpProxy } from "../support/proxy.js";
+
+it("fetches on an empty executor what the same command read elsewhere, before it reads and nothing more", async () => {
+  const [server, gate, config] = [await startHearth({ config: { slots: 0 } }), new Gate(), { buildDir: "virtual" }];
+  const action = (wait) => ({
+    args: ["sh", "-c", `if [ -e wait ]; then ${gate.pass("held")}; fi; cat deep/er/used | wc -c`],
+    files: { "deep/er/used": randomBytes(MiB), "deep/er/unused": randomBytes(MiB), ...wait },
+  });
+  const first = await startExecutor(server.url, "first", { config });
+  await server.client.run(action({}));
+  await first.stop();
+
+  const proxy = await TcpProxy.start(server.url);
+  onTestFinished(() => proxy.dispose());
+  await startExecutor(proxy.url, "empty", { config });
+  const { done } = await server.client.begin(action({ wait: "" }));
+  await expect.poll(() => proxy.bytesToClient).toBeGreaterThan(MiB);
+  gate.open();
+  expect(await done).toMatchObject({ stdout: `${MiB}\n` });
+  expect(proxy.bytesToClient).toBeLessThan(1.2 * MiB);
+});
