@@ -91,10 +91,7 @@ export function outputService(): Promise<void> {
           ok(workspace.readOutput("out7").length > 0);
           return seconds;
         });
-      const [downloading, served] = [
-        await cachedBuild([]),
-        await cachedBuild([...service.bazelrc, "build --remote_download_minimal"]),
-      ];
+      const [downloading, served] = [await cachedBuild([]), await cachedBuild(service.bazelrc)];
       figure("Bazel downloads the outputs", downloading, "s");
       figure("the output service", served, "s");
       ratio("downloading / output service", downloading / served);

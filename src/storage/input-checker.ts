@@ -13,7 +13,7 @@ const MAX_BYTES = 256 * GiB;
 /** Staging still notices a blob that is evicted within this time. */
 const TRUST_COMPLETE_SUBTREE_MS = 10_000;
 /** A virtual directory may never open most of a huge tree, so a glance reads no more new entries than this. */
-const ENTRIES_PER_GLANCE = 10_000;
+const ENTRIES_PER_GLANCE = 2000;
 
 interface Summary {
   readonly height: number;

@@ -30,29 +30,31 @@ cc_binary(name = "app", srcs = ["app.cc", "answer.h"])`,
   onTestFinished(() => workspace.dispose());
   const first = await startService(proxy.url, { home });
   const port = Number(new URL(first.url).port);
-  workspace.useRc([...hearth.bazelrc, ...first.bazelrc, "build --remote_download_minimal"]);
+  workspace.useRc([...hearth.bazelrc, ...first.bazelrc]);
   const build = async () => (await workspace.run("build", "//...")).processes;
-  const runApp = async () => (await execa(join(workspace.folder, "bazel-bin/app"))).stdout;
+  // In another process, since a read waits for the proxy in this one.
+  const inBin = async (script) =>
+    (await execa("sh", ["-c", `cd bazel-bin && ${script}`], { cwd: workspace.folder })).stdout;
 
   expect(await build()).toMatchObject({ remote: 3, local: 1 });
   expect(statSync(join(workspace.folder, "bazel-bin/large.bin")).size).toBeGreaterThan(20 * MiB);
   await first.stop("SIGKILL");
   const second = await startService(proxy.url, { home, port });
   expect(await build()).toEqual({ internal: 1 });
-  expect([await runApp(), workspace.readOutput("answer.h")]).toEqual(["42", "#define ANSWER 42\n"]);
+  expect([await inBin("./app"), await inBin("cat answer.h")]).toEqual(["42", "#define ANSWER 42"]);
   expect(proxy.bytesToClient).toBeLessThan(MiB);
 
   await hearth.stop();
   await startHearth({ port: hearth.port });
   expect((await build()).remote).toBeGreaterThanOrEqual(1);
-  expect(workspace.readOutput("large.bin").endsWith("\n3000000\n")).toBe(true);
+  expect(await inBin("tail -n 1 large.bin")).toBe("3000000");
 
   const states = () => readdirSync(join(second.dataDir, "output-states"));
   expect(states()).toHaveLength(1);
   await workspace.run("clean");
   expect(states()).toEqual([]);
   await build();
-  expect(await runApp()).toBe("42");
+  expect(await inBin("./app")).toBe("42");
 });
 
 it("drops a state that is too old, too large or damaged, and refuses a newer one", async () => {

@@ -188,7 +188,7 @@ export class OutputService extends HearthProcess {
       ["output-service", "--server", serverUrl, "--listen", `127.0.0.1:${options.port ?? 0}`],
       options,
     );
-    const [first = "", url = "", second = ""] = await service.says("stdout", /(build \S+=(\S+))\n(build .*)\n/);
-    return Object.assign(service, { bazelrc: [first, second], url });
+    const [lines = "", url = ""] = await service.says("stdout", /(build \S+=(\S+)\n.*)\n\n/s);
+    return Object.assign(service, { bazelrc: lines.split("\n"), url });
   }
 }

@@ -56,5 +56,7 @@ export async function startOutputService(context: Context, flags: ClientFlags): 
   return [
     `build --experimental_remote_output_service=grpc://${formatAddress(listener.address)}`,
     `build --experimental_remote_output_service_output_path_prefix=${JSON.stringify(mountPoint)}`,
+    // Otherwise Bazel reads every output to name it in its build events, which downloads them all.
+    "build --experimental_build_event_upload_strategy=local",
   ];
 }
