@@ -24,7 +24,7 @@ const TIME_UNITS: ReadonlyMap<string, number> = new Map([
 /** Node.js fires a longer timer at once. */
 const MAX_TIMER_MS = 24 * 86_400_000;
 
-export function parseQuantity(text: string, units: ReadonlyMap<string, number>): number | undefined {
+function parseQuantity(text: string, units: ReadonlyMap<string, number>): number | undefined {
   const [, amount, unit = ""] = /^(\d+(?:\.\d+)?) ?([a-z]*)$/i.exec(text.trim()) ?? [];
   const factor = units.get(unit.toLowerCase());
   const value = Math.round(Number(amount) * (factor ?? Number.NaN));

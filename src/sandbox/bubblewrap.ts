@@ -3,7 +3,7 @@ import type { Enclosure, Scene, Walls } from "./enclosure.js";
 import type { Owner } from "./sandbox.js";
 
 /** The same for every action, so that a path that ends up in an output does not differ from run to run. */
-export const SANDBOX_ROOT = "/build";
+const SANDBOX_ROOT = "/build";
 const HOME = "/tmp/home";
 
 const SYSTEM_FOLDERS = [

@@ -35,7 +35,7 @@ describe("operations", () => {
   });
 
   it("answers WaitExecution and GetOperation after the end, and NOT_FOUND for a stranger", async () => {
-    const { name, done } = await hearth.client.begin({ args: ["sh", "-c", "exit 7"] });
+    const { name, done } = await hearth.client.begin({ args: ["sh", "-c", "true"] });
     await done;
     const waited = await collect(hearth.client.serverStream(Methods.waitExecution, { name }));
     expect(waited.map((update) => responseOf(update).result?.exitCode)).toEqual([7]);

@@ -16,6 +16,7 @@ const FORMAT = { format: "hearth-history", version: 1 };
 /** Sorts after every key. */
 const LAST = "\uffff";
 const RECORDS_PER_STEP = 1000;
+const MAX_INSTANCES_PER_BUILD = 8;
 /** Of keys, indexes and half-empty pages. */
 const OVERHEAD = { factor: 1.5, bytes: 200 };
 
@@ -127,6 +128,7 @@ export class HistoryStore {
     const fresh = { id, instances: [], firstSeenMs: atMs, lastSeenMs: atMs, actions: {}, timeSavedMs: 0, bytes: 0 };
     let build: BuildSummary = this.builds.get(id) ?? fresh;
     const instances = [...new Set([...build.instances, instanceName])];
+    if (instances.length > MAX_INSTANCES_PER_BUILD) return;
     build = { ...build, instances, lastSeenMs: Math.max(build.lastSeenMs, atMs) };
     for (const record of records) build = this.addRecord(build, record);
     void this.builds.put(id, build);

@@ -2,7 +2,7 @@ import { formatBytes, MiB } from "../../reapi/units.js";
 import type { Chunks } from "../blob-store.js";
 
 /** A decoder allocates the window that a frame names. zstd's own levels ask for at most 8 MiB. */
-export const MAX_WINDOW_BYTES: number = 32 * MiB;
+const MAX_WINDOW_BYTES: number = 32 * MiB;
 
 const FRAME_MAGIC = 0xfd2fb528;
 const SKIPPABLE_MAGIC = 0x184d2a5;

@@ -29,7 +29,7 @@ export const Opcode = {
   LSEEK: 46,
 } as const;
 
-export const REQUEST_HEADER_BYTES = 40;
+const REQUEST_HEADER_BYTES = 40;
 
 /** One message from the kernel. Offsets count from the end of its header, and are checked. */
 export class Request {
