@@ -48,9 +48,7 @@ it("gives each client certificate its roles, over gRPC and HTTP, and refuses str
     Code.UNAVAILABLE,
     Code.UNAVAILABLE,
   ]);
-  expect(await Promise.all([...callers, machine].map((identity) => status(identity)))).toEqual([
-    404, 404, 401, 401, 403,
-  ]);
+  expect(await Promise.all([...callers, own].map((identity) => status(identity)))).toEqual([404, 404, 401, 401, 403]);
   expect(await status(undefined, "/healthz")).toBe(200);
 });
 

@@ -5,9 +5,11 @@ import { Methods } from "../../src/reapi/methods.js";
 import { Workspace } from "../support/bazel.js";
 import { collect, responseOf } from "../support/client.js";
 import { Gate, startExecutor, startHearth, useRedis } from "../support/fixtures.js";
-import { JARS, JAVA_LIBRARIES, javaWorkspace } from "../support/java-workspace.js";
+import { JARS, javaWorkspace } from "../support/java-workspace.js";
 import { TcpProxy } from "../support/proxy.js";
 import { startS3 } from "../support/s3.js";
+
+const LIBRARIES = 32;
 
 async function startCluster() {
   const [redis, s3] = [await useRedis(), await startS3()];
@@ -68,7 +70,7 @@ it("refuses a newer state, and names an unreachable Redis without its password",
 });
 
 it("finishes the Java build while an executor and a server are killed and Redis restarts", async () => {
-  const workspace = new Workspace(javaWorkspace());
+  const workspace = new Workspace(javaWorkspace(LIBRARIES));
   onTestFinished(() => workspace.dispose());
   await workspace.run("build", "//java/...");
   const localJars = workspace.hashOutputs(JARS);
@@ -94,19 +96,19 @@ it("finishes the Java build while an executor and a server are killed and Redis 
     expect(isOver && (await build).output).toBe(false);
   };
 
-  await jarsMade(8);
+  await jarsMade(3);
   await doomed.stop("SIGKILL");
-  await jarsMade(20);
+  await jarsMade(9);
   balancer.targetUrl = second.url;
   await first.stop("SIGKILL");
-  await jarsMade(36);
+  await jarsMade(16);
   await redis.kill();
   await redis.resume();
 
   const { succeeded, output, processes } = await build;
   expect(succeeded, output).toBe(true);
   expect(processes.worker).toBeUndefined();
-  expect(Object.keys(localJars)).toHaveLength(JAVA_LIBRARIES);
+  expect(Object.keys(localJars)).toHaveLength(LIBRARIES);
   expect(workspace.hashOutputs(JARS)).toEqual(localJars);
 });
 

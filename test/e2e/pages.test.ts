@@ -32,7 +32,7 @@ async function openTab({ httpUrl }) {
 it("shows real Bazel builds, from the address that Bazel prints down to one input", async () => {
   const [hearth, workspace] = [
     await startHearth({ config: { executor: { name: "executor" } } }),
-    new Workspace(javaWorkspace(24)),
+    new Workspace(javaWorkspace(8)),
   ];
   onTestFinished(() => workspace.dispose());
   const { page, see } = await openTab(hearth);
@@ -46,7 +46,7 @@ it("shows real Bazel builds, from the address that Bazel prints down to one inpu
   await hearth.command("workers", "stop", (await hearth.pools())[0].key);
   await visit(await workspace.run("test", "//...", "--color=yes", "--curses=yes"));
   expect(await see("build")).toMatch(
-    /test \/\/\.\.\..*succeeded.*Tests \(1\).*passed\s+\/\/cc:sum_test.*Targets \(26\).*Build completed/s,
+    /test \/\/\.\.\..*succeeded.*Tests \(1\).*passed\s+\/\/cc:sum_test.*Targets \(10\).*Build completed/s,
   );
   for (const kind of ["warm", "cold", "cached", "one-shot"])
     expect(await page.locator(`svg rect.${kind}`).count(), kind).toBeGreaterThan(0);

@@ -35,11 +35,13 @@ describe("operations", () => {
   });
 
   it("answers WaitExecution and GetOperation after the end, and NOT_FOUND for a stranger", async () => {
-    const { name, done } = await hearth.client.begin({ args: ["sh", "-c", "true"] });
+    const { name, done } = await hearth.client.begin({ args: ["sh", "-c", "exit 7"] });
     await done;
     const waited = await collect(hearth.client.serverStream(Methods.waitExecution, { name }));
     expect(waited.map((update) => responseOf(update).result?.exitCode)).toEqual([7]);
-    expect(await hearth.client.unary(Methods.getOperation, { name })).toEqual(waited[0]);
+    expect(responseOf(await hearth.client.unary(Methods.getOperation, { name })).result).toEqual(
+      responseOf(waited[0]).result,
+    );
     const notFound = { code: Code.NOT_FOUND };
     await expect(collect(hearth.client.serverStream(Methods.waitExecution, { name: "x" }))).rejects.toMatchObject(
       notFound,

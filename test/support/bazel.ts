@@ -4,6 +4,9 @@ import { dirname, join } from "node:path";
 import { execa } from "execa";
 import { makeTemporaryFolder, removeFolder } from "./hearth.js";
 
+/** A test's Bazel server is gone before the optimising compiler has paid for itself. Benchmarks keep it. */
+const TEST_STARTUP = process.env.HEARTH_E2E ? ["--host_jvm_args=-XX:TieredStopAtLevel=1"] : [];
+
 export interface BazelRun {
   readonly output: string;
   readonly seconds: number;
@@ -35,7 +38,7 @@ export class Workspace {
 
   async attempt(...args: string[]): Promise<BazelRun> {
     const start = performance.now();
-    const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc"];
+    const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc", ...TEST_STARTUP];
     const { all, failed } = await execa("bazel", [...startup, ...args], { cwd: this.folder, all: true, reject: false });
     const summary = /INFO: \d+ process(?:es)?: (.*)\./.exec(all)?.[1] ?? "";
     const counts = [...summary.matchAll(/(\d+) ([^,]+)/g)].map(([, count, kind]) => [kind, Number(count)]);
