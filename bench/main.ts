@@ -3,6 +3,7 @@ import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
 import { largeCache } from "./large-cache.js";
 import { multiplex } from "./multiplex.js";
+import { overhead } from "./overhead.js";
 import { prewarm } from "./prewarm.js";
 import { recording } from "./recording.js";
 import { scheduler } from "./scheduler.js";
@@ -18,6 +19,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     isolation,
     scheduler,
     recording,
+    overhead,
     prefetch,
     "two-phase": twoPhase,
     "lazy-inputs": lazyInputs,
