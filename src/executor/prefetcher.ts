@@ -1,9 +1,11 @@
 import { LRUCache } from "lru-cache";
 import PQueue from "p-queue";
+import { splitPath } from "../build-dir/folder-path.js";
 import { type Digest, digestKey, digestOf } from "../reapi/digest.js";
 import type { ActionId, Job, Observed } from "../reapi/job.js";
 import { Pacer } from "../reapi/pacer.js";
 import { childPath } from "../reapi/resolve-path.js";
+import { drain } from "../storage/blob-store.js";
 import { bloomFilterOf, mayHold } from "../storage/observed/bloom-filter.js";
 import { derivedKey } from "../storage/observed/derived-key.js";
 import type { TwoPhaseParts } from "../storage/observed/two-phase-cache.js";
@@ -59,7 +61,7 @@ export class Prefetcher {
   private async fetch(digest: Digest): Promise<void> {
     if (this.recent.has(digestKey(digest))) return;
     this.recent.set(digestKey(digest), true);
-    for await (const _ of this.parts.blobs.read(digest));
+    await drain(this.parts.blobs.read(digest));
   }
 
   private async save(
@@ -76,7 +78,7 @@ export class Prefetcher {
 }
 
 function parentOf(path: string): string {
-  return path.slice(0, Math.max(path.lastIndexOf("/"), 0));
+  return splitPath(path).parent;
 }
 
 function profileKeyOf(job: Job): ActionId {
