@@ -1,9 +1,8 @@
-import { deepStrictEqual } from "node:assert/strict";
 import { randomUUID } from "node:crypto";
-import { collect, responseOf } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
 import { JavaBuilds } from "./java-builds.js";
 import { figure, median, millisOf, ratio, repeat, using } from "./report.js";
+import { executeWell } from "./workloads.js";
 
 const SETUPS = {
   "no sandbox, naive": { sandbox: "none", buildDir: "naive" },
@@ -49,10 +48,7 @@ function timeSparseRead(buildDir: string): Promise<number> {
         args: ["cat", ...Array.from({ length: 10 }, (_, index) => pathOf(index * 4999))],
         files,
       });
-      return millisOf(async () => {
-        const { status, result } = responseOf((await collect(client.execute(actionDigest))).at(-1));
-        deepStrictEqual([status?.code, result?.exitCode], [0, 0]);
-      });
+      return millisOf(() => executeWell(client, actionDigest));
     });
     return median(times);
   });

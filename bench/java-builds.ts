@@ -1,5 +1,7 @@
 import { deepStrictEqual, ok } from "node:assert/strict";
-import { Workspace } from "../test/support/bazel.js";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Workspace, writeFiles } from "../test/support/bazel.js";
 import type { Hearth } from "../test/support/hearth.js";
 import { JARS, javaWorkspace } from "../test/support/java-workspace.js";
 import { repeat } from "./report.js";
@@ -10,6 +12,7 @@ export const BUILDS_TO_HEAT = 4;
 /** Clean builds of one workspace, each checked against the jars of the first, which is local. */
 export class JavaBuilds {
   private reference: Record<string, string> | undefined;
+  private lastArguments: string[] = [];
 
   static async open(files: Record<string, string> = javaWorkspace(), jars: RegExp = JARS): Promise<JavaBuilds> {
     const builds = new JavaBuilds(new Workspace(files), jars);
@@ -37,16 +40,24 @@ export class JavaBuilds {
     return repeat(BUILDS_TO_HEAT, () => this.remote(hearth));
   }
 
+  /** Builds again, in the way of the last clean build, after a change to one file that leaves its interface alone. */
+  async edit(path: string, round: number): Promise<number> {
+    const original = readFileSync(join(this.workspace.folder, path), "utf8");
+    // It moves every line number, so the jar changes.
+    writeFiles(this.workspace.folder, { [path]: "\n".repeat(round + 1) + original });
+    const { seconds, processes } = await this.workspace.run("build", ...this.lastArguments);
+    writeFiles(this.workspace.folder, { [path]: original });
+    ok(processes.worker ?? processes.remote, "the edit compiled nothing");
+    return seconds;
+  }
+
   dispose(): Promise<void> {
     return this.workspace.dispose();
   }
 
   private async build(strategy: string, ...flags: string[]): Promise<number> {
-    const { seconds, processes } = await this.workspace.cleanBuild(
-      "//java/...",
-      `--strategy=Javac=${strategy}`,
-      ...flags,
-    );
+    this.lastArguments = ["//java/...", `--strategy=Javac=${strategy}`, ...flags];
+    const { seconds, processes } = await this.workspace.cleanBuild(...this.lastArguments);
     ok(processes[strategy] && !processes["remote cache hit"], `unexpected processes: ${JSON.stringify(processes)}`);
     const jars = this.workspace.hashOutputs(this.jars);
     this.reference ??= jars;

@@ -1,5 +1,6 @@
 import { Hearth } from "../test/support/hearth.js";
 import { JavaBuilds } from "./java-builds.js";
+import { reportOwnShare } from "./java-share.js";
 import { figure, median, ratio, repeat, using } from "./report.js";
 
 /** Warm remote workers against remote one-shot compiles and against Bazel's local workers. */
@@ -10,6 +11,7 @@ export function java(): Promise<void> {
       // In turns, so that a drift in the machine's speed affects both alike.
       const rounds = await repeat(3, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
       const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
+      await reportOwnShare(hearth);
       const oneShot = await builds.remote(hearth, "--noexperimental_remote_mark_tool_inputs");
       const test = await builds.workspace.run("test", "//cc:sum_test");
 

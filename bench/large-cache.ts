@@ -1,10 +1,10 @@
 import { strictEqual } from "node:assert/strict";
-import { createHash, randomBytes } from "node:crypto";
-import { MiB } from "../src/reapi/units.js";
+import { createHash } from "node:crypto";
 import { wireDigestOf } from "../test/support/client.js";
 import { Hearth, makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
 import { memoryOf } from "../test/support/processes.js";
 import { figure, millisOf, using } from "./report.js";
+import { largeBlob } from "./workloads.js";
 
 const BLOBS = 1_000_000;
 
@@ -33,15 +33,13 @@ export async function largeCache(): Promise<void> {
 }
 
 async function transferHugeBlob({ client, process }: Hearth): Promise<void> {
-  const parts: Buffer[] = Array(4096).fill(randomBytes(MiB));
-  const hash = parts.reduce((all, part) => all.update(part), createHash("sha256")).digest("hex");
-  const digest = { hash, sizeBytes: parts.length * MiB };
+  const { digest, parts } = largeBlob(4096);
   const downloaded = createHash("sha256");
   const millis = await millisOf(async () => {
     await client.write(digest, parts);
     for await (const data of client.stream(digest)) downloaded.update(data);
   });
-  strictEqual(downloaded.digest("hex"), hash);
+  strictEqual(downloaded.digest("hex"), digest.hash);
   figure("4 GiB up and down", millis / 1000, "s");
   figure("peak memory then", memoryOf(process.pid, "VmHWM") / 1e6, "MB  (target: 300)");
 }

@@ -1,11 +1,15 @@
 import { availableParallelism } from "node:os";
+import { endurance } from "./endurance.js";
+import { guava } from "./guava.js";
 import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
 import { largeCache } from "./large-cache.js";
+import { latency } from "./latency.js";
 import { multiplex } from "./multiplex.js";
 import { overhead } from "./overhead.js";
 import { prewarm } from "./prewarm.js";
 import { recording } from "./recording.js";
+import { scaling } from "./scaling.js";
 import { scheduler } from "./scheduler.js";
 import { typescript } from "./typescript.js";
 import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js";
@@ -13,6 +17,7 @@ import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js"
 const BENCHMARKS = new Map<string, () => Promise<void>>(
   Object.entries({
     java,
+    guava,
     multiplex,
     prewarm,
     typescript,
@@ -20,6 +25,9 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     scheduler,
     recording,
     overhead,
+    latency,
+    scaling,
+    endurance,
     prefetch,
     "two-phase": twoPhase,
     "lazy-inputs": lazyInputs,

@@ -1,7 +1,12 @@
 export type Target = { readonly atLeast: number } | { readonly atMost: number };
 
 export function median(values: readonly number[]): number {
-  return values.toSorted((left, right) => left - right)[values.length >> 1] ?? Number.NaN;
+  return percentile(values, 50);
+}
+
+export function percentile(values: readonly number[], percent: number): number {
+  const index = Math.min(Math.floor((values.length * percent) / 100), values.length - 1);
+  return values.toSorted((left, right) => left - right)[index] ?? Number.NaN;
 }
 
 export async function repeat<Value>(count: number, measure: (round: number) => Promise<Value>): Promise<Value[]> {

@@ -31,6 +31,8 @@ export interface BuildDirectory {
   open(): Promise<Folder>;
   /** Reports on the action since the last staging. Its outputs may be gone afterwards. */
   finish(): Promise<DirectoryReport>;
+  /** A hint that no process is left in it, so that the cleaning need not wait for the next staging. */
+  vacate?(): void;
   /** A build directory at a new path inside this one, which then must not be staged again. */
   createNested(parent: string, name: string): Promise<BuildDirectory>;
   dispose(): Promise<void>;

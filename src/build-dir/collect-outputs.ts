@@ -2,9 +2,9 @@ import type { DeclaredOutput } from "../reapi/command.js";
 import { failedPrecondition, quote } from "../reapi/errors.js";
 import { mapSettling } from "../reapi/map-settling.js";
 import type { ActionResult, re } from "../reapi/messages.js";
-import { childPath } from "../reapi/resolve-path.js";
+import { childPath, splitPath } from "../reapi/resolve-path.js";
 import type { Folder } from "./folder.js";
-import { linkTargetKind, splitPath, visitFolder } from "./folder-path.js";
+import { linkTargetKind, visitFolder } from "./folder-path.js";
 import { OutputUploader, specialFile, UPLOAD_CONCURRENCY, type UploadContext } from "./output-uploader.js";
 
 /** The fields of an ActionResult that one output adds to. */

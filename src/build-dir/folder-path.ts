@@ -29,11 +29,6 @@ export function linkTargetKind(root: Folder, path: string): Promise<"file" | "di
   });
 }
 
-export function splitPath(path: string): { parent: string; name: string } {
-  const slash = path.lastIndexOf("/");
-  return { parent: path.slice(0, Math.max(slash, 0)), name: path.slice(slash + 1) };
-}
-
 async function follow<Result>(
   root: Folder,
   { path, create }: { path: string; create: boolean },

@@ -1,15 +1,15 @@
 import type { Command } from "../reapi/command.js";
 import { invalidArgument, quote } from "../reapi/errors.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
+import { splitPath } from "../reapi/resolve-path.js";
 import type { Folder } from "./folder.js";
-import { splitPath, visitFolder } from "./folder-path.js";
+import { visitFolder } from "./folder-path.js";
 
 export async function makeOutputParents(root: Folder, command: Command): Promise<void> {
-  const pacer = new Pacer();
   for (const path of new Set(command.outputs.map((output) => splitPath(output.path).parent))) {
     const made = await visitFolder(root, { path, create: true, use: async () => true });
     if (!made)
       throw invalidArgument(`${quote(path)} must be a directory to hold an output, but an input is in the way`);
-    await pacer.pace();
+    await pace();
   }
 }

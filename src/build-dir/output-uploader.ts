@@ -4,7 +4,7 @@ import type { DigestFunction } from "../reapi/digest-function.js";
 import { Code, failedPrecondition, HearthError, quote } from "../reapi/errors.js";
 import { mapSettling } from "../reapi/map-settling.js";
 import type { re } from "../reapi/messages.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { childPath } from "../reapi/resolve-path.js";
 import { secondsAndNanos } from "../reapi/time.js";
 import { TreeBuilder } from "../reapi/tree-builder.js";
@@ -31,7 +31,6 @@ export type SymlinkFields = Omit<re.SymlinkNode.$Properties, "name">;
 
 /** Stores the outputs of one action, within the limits on their number and size. */
 export class OutputUploader {
-  private readonly pacer = new Pacer();
   private entries = 0;
   private bytes = 0;
 
@@ -85,7 +84,7 @@ export class OutputUploader {
         );
         directories.push({ name, digest: toWire(digest) });
       }
-      await this.pacer.pace();
+      await pace();
     }
     const uploadFile = async ({ name, info }: (typeof files)[number]): Promise<re.FileNode.$Properties> => ({
       name,
@@ -109,7 +108,7 @@ export class OutputUploader {
     };
   }
 
-  private count(bytes: number): Promise<void> {
+  private async count(bytes: number): Promise<void> {
     this.context.signal.throwIfAborted();
     this.bytes += bytes;
     if (++this.entries > MAX_ENTRIES) {
@@ -122,7 +121,7 @@ export class OutputUploader {
         `the outputs are larger than limits.outputSize, which is ${limit}`,
       );
     }
-    return this.pacer.pace();
+    await pace();
   }
 }
 

@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { DEFAULT_SERVER_URL } from "../config/defaults.js";
 import type { ClientSecurityConfig } from "../config/security-schema.js";
 import { invalidArgument, messageOf } from "../reapi/errors.js";
 import { GrpcClient } from "../reapi/grpc-client.js";
@@ -37,7 +38,7 @@ export interface ClientFlags {
 
 /** The API key comes from the environment, since any user can see a command line. */
 export function connectAsTold({ server, "tls-ca": ca, "tls-cert": cert, "tls-key": key }: ClientFlags): GrpcClient {
-  return connect(server ?? process.env.HEARTH_SERVER ?? "grpc://127.0.0.1:8980", {
+  return connect(server ?? process.env.HEARTH_SERVER ?? DEFAULT_SERVER_URL, {
     ca,
     cert,
     key,

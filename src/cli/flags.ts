@@ -1,4 +1,5 @@
 import type { Options } from "yargs";
+import { DEFAULT_ADDRESSES, DEFAULT_SERVER_URL } from "../config/defaults.js";
 import type { ConfigSources } from "../config/load-config.js";
 
 type Flags = Readonly<Record<string, Options>>;
@@ -9,13 +10,13 @@ function text(describe: string, defaultDescription?: string): Options {
 }
 
 export const SERVER_FLAGS: Flags = {
-  listen: text("Address for gRPC", "127.0.0.1:8980"),
-  http: text("Address for HTTP", "127.0.0.1:8981"),
+  listen: text("Address for gRPC", DEFAULT_ADDRESSES.grpc),
+  http: text("Address for HTTP", DEFAULT_ADDRESSES.http),
   "allow-unauthenticated": { type: "boolean", describe: "Listen beyond loopback with no authentication" },
 };
 
 export const LINK_FLAGS: Flags = {
-  scheduler: text("The server to join", "grpc://127.0.0.1:8980"),
+  scheduler: text("The server to join", DEFAULT_SERVER_URL),
 };
 
 export const EXECUTOR_FLAGS: Flags = {
@@ -29,7 +30,7 @@ export const EXECUTOR_FLAGS: Flags = {
 };
 
 export const OUTPUT_SERVICE_FLAGS: Flags = {
-  listen: text("Loopback address for Bazel", "127.0.0.1:8982"),
+  listen: text("Loopback address for Bazel", DEFAULT_ADDRESSES.outputService),
   "data-dir": text("Folder for the mount, its state and its cache", "~/.cache/hearth-outputs"),
   "max-cache-size": text("Most that downloaded and locally made outputs take on disk", "20GiB"),
   config: text("A YAML or JSON5 file; flags win over it"),
@@ -40,7 +41,7 @@ export const CLIENT_FLAGS = {
     type: "string",
     requiresArg: true,
     describe: "The server to ask",
-    defaultDescription: "$HEARTH_SERVER, or grpc://127.0.0.1:8980",
+    defaultDescription: `$HEARTH_SERVER, or ${DEFAULT_SERVER_URL}`,
   },
   "tls-ca": { type: "string", requiresArg: true, describe: "The authority of a grpcs:// server, as PEM" },
   "tls-cert": { type: "string", requiresArg: true, describe: "A client certificate, as PEM" },

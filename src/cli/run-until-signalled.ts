@@ -1,12 +1,14 @@
 import type { Config } from "../config/schema.js";
 import { Deferred } from "../reapi/deferred.js";
 import { type Context, withContext } from "./context.js";
+import { keepHeapHeadroom } from "./heap-headroom.js";
 
 /** Starts a long-running command, and stops it in order on SIGINT or SIGTERM. A second signal ends it at once. */
 export async function runUntilSignalled(
   config: Config,
   start: (context: Context) => Promise<{ ended?: Promise<void> }>,
 ): Promise<never> {
+  keepHeapHeadroom();
   const signalled = new Deferred<void>();
   let signalledAt: number | undefined;
   for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {

@@ -1,8 +1,8 @@
-import { availableParallelism, homedir, totalmem } from "node:os";
-import { join } from "node:path";
+import { availableParallelism, totalmem } from "node:os";
 import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
+import { DEFAULT_ADDRESSES, defaultDataDir } from "./defaults.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
 import { actionLog, history, httpUrl, tracing } from "./insight-schema.js";
 import { address, age, count, decimal, duration, flag, size } from "./quantities.js";
@@ -102,8 +102,8 @@ const stores = z
 
 export const configSchema = z.strictObject({
   $schema: z.string().optional(),
-  listen: address.prefault("127.0.0.1:8980"),
-  http: address.prefault("127.0.0.1:8981"),
+  listen: address.prefault(DEFAULT_ADDRESSES.grpc),
+  http: address.prefault(DEFAULT_ADDRESSES.http),
   services: services.default(["cache", "execution"]).describe("What the `listen` address serves."),
   endpoints: z
     .array(z.strictObject({ listen: address, services }))
@@ -129,6 +129,7 @@ export const configSchema = z.strictObject({
   store: z.string().default(LOCAL_STORE).describe("The store that clients use."),
   stores,
   uploadExpiry: duration.prefault("10m").describe("How long an interrupted upload can be resumed."),
+  stallTimeout: duration.prefault("2m").describe("How long a transfer may make no progress."),
   execution: execution.prefault({}),
   platform: platform.prefault({}),
   limits: limits.prefault({}),
@@ -145,10 +146,6 @@ export type Config = z.output<typeof configSchema> & {
   /** Makes a path that the file gave absolute. */
   pathFrom(path: string): string;
 };
-
-export function defaultDataDir(): string {
-  return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "hearth");
-}
 
 /** In a container, its limit. */
 function machineMemory(): number {

@@ -1,6 +1,6 @@
 import { type Digest, sameDigest } from "../reapi/digest.js";
 import type { DirectorySource, InputEntry } from "../reapi/directory.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { childPath } from "../reapi/resolve-path.js";
 import type { LoadedAction } from "../storage/load-action.js";
 
@@ -49,7 +49,7 @@ export async function diffActions(
 }
 
 async function* diffTrees(before: Digest, after: Digest, directories: DirectorySource): AsyncIterable<Difference> {
-  const [pending, pacer] = [[{ path: "", before, after }], new Pacer()];
+  const pending = [{ path: "", before, after }];
   for (const pair of pending) {
     const [left, right] = [await directories.load(pair.before), await directories.load(pair.after)];
     for (const name of new Set([...left.keys(), ...right.keys()])) {
@@ -59,7 +59,7 @@ async function* diffTrees(before: Digest, after: Digest, directories: DirectoryS
       else if (!sameDigest(was.digest, is.digest) && pending.length < MAX_DIRECTORIES)
         pending.push({ path, before: was.digest, after: is.digest });
     }
-    await pacer.pace();
+    await pace();
   }
 }
 

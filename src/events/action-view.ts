@@ -2,6 +2,7 @@ import { type Digest, formatDigestName, parseDigest } from "../reapi/digest.js";
 import type { DigestFunction } from "../reapi/digest-function.js";
 import { Code, hasCode } from "../reapi/errors.js";
 import type { ExecuteResponse, WireDigest } from "../reapi/messages.js";
+import { formatProperty } from "../reapi/platform.js";
 import { KiB } from "../reapi/units.js";
 import { type BlobStore, concatChunks } from "../storage/blob-store.js";
 import type { LoadedAction } from "../storage/load-action.js";
@@ -44,7 +45,7 @@ export function viewCommand({
     arguments: command.argv,
     environment: Object.fromEntries(command.environment),
     workingDirectory: command.workingDirectory,
-    platform: platform.map(({ name, value }) => `${name}=${value}`),
+    platform: platform.map(formatProperty),
     outputs: command.outputs.map(({ declaredPath }) => declaredPath),
     inputRoot: formatDigestName(inputRoot),
     timeoutMs: requestedTimeoutMs,

@@ -18,6 +18,7 @@ export class DirectoryShelf {
       const directory = kept ?? (await this.source.create());
       try {
         const result = await use(directory);
+        directory.vacate?.();
         this.idle.push({ kind, directory });
         return result;
       } catch (error) {

@@ -1,10 +1,9 @@
 import { LRUCache } from "lru-cache";
 import PQueue from "p-queue";
-import { splitPath } from "../build-dir/folder-path.js";
 import { type Digest, digestKey, digestOf } from "../reapi/digest.js";
 import type { ActionId, Job, Observed } from "../reapi/job.js";
-import { Pacer } from "../reapi/pacer.js";
-import { childPath } from "../reapi/resolve-path.js";
+import { pace } from "../reapi/pace.js";
+import { childPath, splitPath } from "../reapi/resolve-path.js";
 import { drain } from "../storage/blob-store.js";
 import { bloomFilterOf, mayHold } from "../storage/observed/bloom-filter.js";
 import { derivedKey } from "../storage/observed/derived-key.js";
@@ -40,9 +39,8 @@ export class Prefetcher {
       if (run.fetches++ < MAX_FETCHES) this.queue.add(async () => run.isOver || task()).catch(() => {});
     };
     const visit = async (path: string, digest: Digest, filter: Uint8Array): Promise<void> => {
-      const pacer = new Pacer();
       for (const [name, entry] of await this.parts.directories.load(digest)) {
-        await pacer.pace();
+        await pace();
         if (entry.kind === "symlink" || !mayHold(filter, childPath(path, name))) continue;
         later(() =>
           entry.kind === "file" ? this.fetch(entry.digest) : visit(childPath(path, name), entry.digest, filter),

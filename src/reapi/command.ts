@@ -1,11 +1,15 @@
 import { posix } from "node:path";
 import { invalidArgument, quote } from "./errors.js";
 import { re } from "./messages.js";
+import { formatBytes, MiB } from "./units.js";
 
 export const OUTPUT_NODE_PROPERTIES = ["mtime", "unix_mode"] as const;
 export type OutputNodeProperty = (typeof OUTPUT_NODE_PROPERTIES)[number];
 
 const MAX_PATH_BYTES = 4095;
+/** Linux passes no more than this to a process, under any settings. */
+const MAX_COMMAND_LINE_LENGTH = 6 * MiB;
+const MAX_OUTPUTS = 100_000;
 
 export interface DeclaredOutput {
   /** As the client spelt it, which is how the result must name it. */
@@ -29,6 +33,7 @@ export interface Command {
 }
 
 export function parseCommand(message: re.Command): Command {
+  checkSize(message);
   const [executable, ...args] = message.arguments;
   if (!executable) throw invalidArgument("the command has no arguments, or its first is empty: nothing to run");
   const unpassable = message.arguments.find((argument) => argument.includes("\0"));
@@ -44,6 +49,25 @@ export function parseCommand(message: re.Command): Command {
     outputNodeProperties: new Set(message.outputNodeProperties.map(parseOutputNodeProperty)),
     wantsDirectoryBlobs: [DIRECTORY_ONLY, TREE_AND_DIRECTORY].includes(message.outputDirectoryFormat),
   };
+}
+
+function checkSize({
+  arguments: args,
+  environmentVariables,
+  outputPaths,
+  outputFiles,
+  outputDirectories,
+}: re.Command): void {
+  // Each word costs a pointer and a NUL too.
+  const lengthOf = (words: readonly (string | null | undefined)[]): number =>
+    words.reduce((sum, word) => sum + (word?.length ?? 0) + 9, 0);
+  const variables = environmentVariables.reduce((sum, { name, value }) => sum + lengthOf([name, value]), 0);
+  if (lengthOf(args) + variables > MAX_COMMAND_LINE_LENGTH)
+    throw invalidArgument(
+      `the command's arguments and environment are over ${formatBytes(MAX_COMMAND_LINE_LENGTH)}. Use a flag file.`,
+    );
+  if (Math.max(outputPaths.length, outputFiles.length + outputDirectories.length) > MAX_OUTPUTS)
+    throw invalidArgument(`the command declares more than ${MAX_OUTPUTS} outputs. Declare their directory.`);
 }
 
 function parseEnvironment(message: re.Command): Map<string, string> {

@@ -9,14 +9,14 @@ export interface Digest {
   readonly size: number;
 }
 
-const LOWER_CASE_HEX = /^[0-9a-f]*$/;
+const IS_HEX_DIGIT = Uint8Array.from({ length: 128 }, (_, code) => Number(/[0-9a-f]/.test(String.fromCharCode(code))));
 
 /** Checks a digest whose function is known. `subject` names it in errors. */
 export function parseDigest(wire: WireDigest | null | undefined, fn: DigestFunction, subject: string): Digest {
   if (!wire) throw invalidArgument(`${subject} has no digest`);
   const hash = wire.hash ?? "";
   const size = wire.sizeBytes ?? 0;
-  if (hash.length !== fn.hashLength || !LOWER_CASE_HEX.test(hash)) {
+  if (hash.length !== fn.hashLength || !isLowerCaseHex(hash)) {
     throw invalidArgument(
       `${subject} has the digest hash ${quote(hash)}, but a ${fn.name} hash is ${fn.hashLength} lower-case hex digits`,
     );
@@ -25,6 +25,12 @@ export function parseDigest(wire: WireDigest | null | undefined, fn: DigestFunct
     throw invalidArgument(`${subject} has the digest size ${size}, which is not a possible number of bytes`);
   }
   return { fn, hash, size };
+}
+
+/** A regular expression would branch on each digit, which for a hash the processor cannot predict. */
+function isLowerCaseHex(text: string): boolean {
+  for (let index = 0; index < text.length; index++) if (!IS_HEX_DIGIT[text.charCodeAt(index)]) return false;
+  return true;
 }
 
 /** Checks a digest of a request, which may leave its digest function to be inferred. */

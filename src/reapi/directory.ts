@@ -6,6 +6,9 @@ import { millisOf } from "./time.js";
 /** The node property with which Bazel marks the files of a tool. */
 export const TOOL_INPUT_PROPERTY = "bazel_tool_input";
 
+/** Each action brings a few directories of its own, so a cache with an entry for each fills early and then stays level. */
+export const MAX_CACHED_DIRECTORIES = 20_000;
+
 const MAX_NAME_BYTES = 255;
 const MAX_TARGET_LENGTH = 4095;
 

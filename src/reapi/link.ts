@@ -4,6 +4,7 @@ import { type Digest, parseRequestDigest, toWire } from "./digest.js";
 import { Code, HearthError } from "./errors.js";
 import type { ActionId, LazyClient } from "./job.js";
 import type { hearthV1 } from "./messages.js";
+import { formatDuration } from "./units.js";
 
 export const KEEP_ALIVE_MS = 2000;
 const SILENCE_LIMIT_MS = 15_000;
@@ -25,13 +26,15 @@ export class Outbox<Message extends object> implements AsyncIterable<Message> {
   }
 }
 
-/** Passes the messages on, and fails if the other side stops sending even keep-alives. */
-export async function* unlessSilent<Message>(messages: AsyncIterable<Message>): AsyncIterable<Message> {
+/** Passes the messages on, and fails if the other side stops sending them. */
+export async function* unlessSilent<Message>(
+  messages: AsyncIterable<Message>,
+  limitMs: number = SILENCE_LIMIT_MS,
+): AsyncIterable<Message> {
   const source = messages[Symbol.asyncIterator]();
   for (;;) {
-    const next = await orNothingAfter(source.next(), SILENCE_LIMIT_MS);
-    if (!next)
-      throw new HearthError(Code.UNAVAILABLE, `the other side has been silent for ${SILENCE_LIMIT_MS / 1000} s`);
+    const next = await orNothingAfter(source.next(), limitMs);
+    if (!next) throw new HearthError(Code.UNAVAILABLE, `the other side has been silent for ${formatDuration(limitMs)}`);
     if (next.done) return;
     yield next.value;
   }

@@ -10,6 +10,7 @@ import {
   google,
   hearth,
 } from "#protos";
+import { BoundedReader } from "./bounded-reader.js";
 import { invalidArgument, messageOf } from "./errors.js";
 
 export import re = build.bazel.remote.execution.v2;
@@ -31,6 +32,8 @@ export type ExecuteResponse = re.ExecuteResponse.$Properties;
 export type WireDigest = re.Digest.$Properties;
 export type Any = wellKnown.Any.$Properties;
 
+const MAX_COPIED_BYTES = 65_536;
+
 export interface Encoder<Fields> {
   encode(message: Fields): protobuf.Writer;
   getTypeUrl(): string;
@@ -42,13 +45,14 @@ export interface Decoder<Message> {
 }
 
 export function encode<Fields>(type: Encoder<Fields>, message: NoInfer<Fields>): Buffer {
-  const bytes = type.encode(message).finish();
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+  const writer = type.encode(message);
+  // A small message is copied out of the writer, so that one which is kept holds no spare room.
+  return asBuffer(writer.finish(writer.pos > MAX_COPIED_BYTES));
 }
 
 /** Keeps unknown fields, so that what a newer client stores comes back whole. */
 export function decode<Message>(type: Decoder<Message>, bytes: Uint8Array, subject: string): Message {
-  const reader = protobuf.Reader.create(bytes);
+  const reader = new BoundedReader(asBuffer(bytes));
   reader.discardUnknown = false;
   try {
     return type.decode(reader);
@@ -78,4 +82,8 @@ export function encodeField(fieldNumber: number, bytes: Uint8Array): Uint8Array 
     .uint32((fieldNumber << 3) | lengthDelimited)
     .bytes(bytes)
     .finish();
+}
+
+function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }

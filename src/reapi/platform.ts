@@ -1,4 +1,9 @@
+import { invalidArgument } from "./errors.js";
 import type { re } from "./messages.js";
+
+/** Each queued action keeps its platform, in memory and in Redis. */
+const MAX_PROPERTIES = 256;
+const MAX_PLATFORM_LENGTH = 32_768;
 
 export interface PlatformProperty {
   readonly name: string;
@@ -41,6 +46,11 @@ export function platformOf(action: re.Action, command: re.Command): Platform {
 }
 
 export function sortedPlatform(properties: readonly re.Platform.Property.$Properties[] | null | undefined): Platform {
+  const length = properties?.reduce((sum, { name, value }) => sum + (name?.length ?? 0) + (value?.length ?? 0), 0) ?? 0;
+  if ((properties?.length ?? 0) > MAX_PROPERTIES || length > MAX_PLATFORM_LENGTH)
+    throw invalidArgument(
+      `the platform has more than ${MAX_PROPERTIES} properties, or more than ${MAX_PLATFORM_LENGTH} characters`,
+    );
   return (properties ?? [])
     .map((property) => ({ name: property.name ?? "", value: property.value ?? "" }))
     .sort((left, right) => compareText(left.name, right.name) || compareText(left.value, right.value));
@@ -48,6 +58,10 @@ export function sortedPlatform(properties: readonly re.Platform.Property.$Proper
 
 export function propertyValue(platform: Platform, name: string): string | undefined {
   return platform.find((property) => property.name === name)?.value;
+}
+
+export function formatProperty({ name, value }: PlatformProperty): string {
+  return `${name}=${value}`;
 }
 
 export function compareText(left: string, right: string): number {

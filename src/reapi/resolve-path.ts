@@ -50,3 +50,8 @@ export async function resolvePath<Node>(
 export function childPath(parent: string, name: string): string {
   return parent === "" || name.startsWith("/") ? name : `${parent}/${name}`;
 }
+
+export function splitPath(path: string): { parent: string; name: string } {
+  const slash = path.lastIndexOf("/");
+  return { parent: path.slice(0, Math.max(slash, 0)), name: path.slice(slash + 1) };
+}

@@ -1,5 +1,5 @@
 import type { hearthV1 } from "../reapi/messages.js";
-import type { Platform } from "../reapi/platform.js";
+import { formatProperty } from "../reapi/platform.js";
 import type { Scheduler } from "./scheduler.js";
 
 const MAX_QUEUES = 1000;
@@ -15,7 +15,7 @@ export interface FarmStatus {
 export function farmStatusOf({ fleet, board }: Scheduler): FarmStatus {
   const [queues, now] = [new Map<string, Queue>(), Date.now()];
   for (const { instanceName, requirements, attempt, lease, queuedAtMs } of board.live.values()) {
-    const needs = { instanceName, platform: pairsOf(requirements), sizeClass: attempt.sizeClass };
+    const needs = { instanceName, platform: requirements.map(formatProperty), sizeClass: attempt.sizeClass };
     const key = JSON.stringify(needs);
     const queue = queues.get(key) ?? { ...needs, queued: 0, running: 0, longestWaitMs: 0 };
     queues.set(key, queue);
@@ -30,12 +30,8 @@ export function farmStatusOf({ fleet, board }: Scheduler): FarmStatus {
       sizeClass,
       warmKeys: warmKeys.length,
       draining: isDraining,
-      platform: pairsOf(platform),
+      platform: platform.map(formatProperty),
     })),
     queues: [...queues.values()].sort((left, right) => right.queued - left.queued).slice(0, MAX_QUEUES),
   };
-}
-
-function pairsOf(platform: Platform): string[] {
-  return platform.map(({ name, value }) => `${name}=${value}`);
 }

@@ -19,6 +19,9 @@ import type { Table } from "./state/table.js";
 import type { TaskBoard } from "./task-board.js";
 import { finishedWith, storeDigest, type TaskRecord } from "./task-record.js";
 
+/** Each change of a task copies its operations, so further clients start a task of their own. */
+const MAX_OPERATIONS_PER_TASK = 1000;
+
 export interface ExecutionRequest extends ActionId {
   readonly skipCacheLookup: boolean;
   readonly priority: number;
@@ -53,6 +56,13 @@ export interface IntakeParts {
   mayGrow(): boolean;
 }
 
+interface Queueing {
+  readonly job: Job;
+  readonly needs: Needs;
+  readonly priority: number;
+  readonly signal: AbortSignal;
+}
+
 /** Turns an Execute call into an operation: from the cache, on an identical task, or on a new one. */
 export class Intake {
   /** Identical requests take turns, so that the second finds the task of the first. */
@@ -62,30 +72,34 @@ export class Intake {
 
   /** Gives the operation's name. */
   async open(request: ExecutionRequest, signal: AbortSignal): Promise<string> {
-    const { admission, matcher, fleet, board, maxOperations, serverId } = this.parts;
-    const { client } = request;
-    const job = { ...(await admission.load(request, request.origin)), client };
-    const requirements = [...matcher.requirementsOf(job.platform), ...(client ? [LAZY_INPUTS] : [])];
-    const needs = { instanceName: job.instanceName, requirements, server: client && serverId };
+    const { admission, fleet, matcher } = this.parts;
+    const job = { ...(await admission.load(request, request.origin)), client: request.client };
+    const needs = this.needsOf(job);
     const cached = request.skipCacheLookup || job.doNotCache ? undefined : await this.lookUp(job);
     if (cached && !cached.exitCode)
       return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
 
     if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
       throw matcher.unmatchable(needs, fleet.profiles(needs));
-    const missing = client ? [] : await admission.checkInputs(job);
+    const queueing = { job, needs, priority: request.priority, signal };
+    return job.client ? this.queueLazy(queueing, job.client) : this.queue(queueing);
+  }
+
+  private needsOf({ instanceName, platform, client }: Job): Needs {
+    const requirements = this.parts.matcher.requirementsOf(platform);
+    return client
+      ? { instanceName, requirements: [...requirements, LAZY_INPUTS], server: this.parts.serverId }
+      : { instanceName, requirements };
+  }
+
+  private async queue({ job, needs, priority, signal }: Queueing): Promise<string> {
+    const missing = await this.parts.admission.checkInputs(job);
     // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
     if (missing.length > 0) return this.finished(job, needs, { status: statusOf(missingInputs(missing)) });
-    const { affinity, priority: boost } = client
-      ? { priority: 0, affinity: undefined }
-      : await this.parts.hintsFor(job);
-
-    signal.throwIfAborted();
-    if (board.live.size >= maxOperations) {
-      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
-    }
-    const fields = { affinity, priority: request.priority + boost };
-    if (job.doNotCache || client) return nameOf(await this.create(job, needs, fields));
+    const hints = await this.parts.hintsFor(job);
+    const fields = { affinity: hints.affinity, priority: priority + hints.priority };
+    this.expectRoom(signal);
+    if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
     return this.turns.take(mergeKey, async () => {
       const joined = await this.join(mergeKey, fields.priority);
@@ -94,6 +108,26 @@ export class Intake {
       await this.parts.merges.update(mergeKey, () => task.id);
       return nameOf(task);
     });
+  }
+
+  /** Its inputs cannot be checked yet, and no other client can share it. */
+  private async queueLazy({ job, needs, priority, signal }: Queueing, client: LazyClient): Promise<string> {
+    this.expectRoom(signal);
+    const id = randomUUID();
+    this.parts.clients.set(id, client);
+    try {
+      return nameOf(await this.create(job, needs, { id, priority }));
+    } catch (error) {
+      this.parts.clients.delete(id);
+      throw error;
+    }
+  }
+
+  private expectRoom(signal: AbortSignal): void {
+    const { board, maxOperations } = this.parts;
+    signal.throwIfAborted();
+    if (board.live.size >= maxOperations)
+      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
   }
 
   private async lookUp(job: Job): Promise<ActionResult | undefined> {
@@ -112,7 +146,7 @@ export class Intake {
     const [taskId, share] = [await merges.get(mergeKey), newShare()];
     if (!taskId) return undefined;
     const task = await board.update(taskId, ({ isClosed, operations, priority: before }) =>
-      isClosed
+      isClosed || Object.keys(operations).length >= MAX_OPERATIONS_PER_TASK
         ? undefined
         : { operations: { ...operations, [share]: { server: serverId } }, priority: Math.min(before, priority) },
     );
@@ -127,11 +161,9 @@ export class Intake {
     const { board, analyzer, fleet, serverId } = this.parts;
     const { origin, queuedAtMs, doNotCache, timeoutMs: fullTimeoutMs } = job;
     const sizeClasses = fields.response === undefined ? fleet.sizeClassesFor(needs) : [];
-    const id = randomUUID();
-    if (job.client && fields.response === undefined) this.parts.clients.set(id, job.client);
     return board.create({
       ...needs,
-      id,
+      id: randomUUID(),
       revision: 0,
       action: storeDigest(job.actionDigest),
       command: storeDigest(job.commandDigest),

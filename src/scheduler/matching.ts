@@ -1,6 +1,7 @@
 import { failedPrecondition, type HearthError, quote } from "../reapi/errors.js";
 import type { ExecutorProfile } from "../reapi/job.js";
 import {
+  formatProperty,
   isWorkerProperty,
   NETWORK_PROPERTIES,
   OBSERVED_INPUTS,
@@ -61,10 +62,10 @@ export class Matcher {
     }
     const unmet = requirements.find((required) => !platforms.some((offered) => this.offers(offered, required)));
     if (!unmet)
-      return failedPrecondition(`no one executor offers all of ${requirements.map(formatProperty).join(", ")}`);
+      return failedPrecondition(`no one executor offers all of ${requirements.map(quoteProperty).join(", ")}`);
     if (VIRTUAL_PROPERTIES.some(({ name, value }) => name === unmet.name && value === unmet.value))
       return failedPrecondition(
-        `${formatProperty(unmet)} needs an executor with --build-dir virtual, and there is none`,
+        `${quoteProperty(unmet)} needs an executor with --build-dir virtual, and there is none`,
       );
     const values = new Set(platforms.flat().flatMap(({ name, value }) => (name === unmet.name ? [quote(value)] : [])));
     const available = values.size > 0 ? ` (offered: ${[...values].join(", ")})` : "";
@@ -72,7 +73,7 @@ export class Matcher {
       ? "set isolation.allowNetwork"
       : "add it to platform.properties or platform.ignore";
     return failedPrecondition(
-      `no executor offers the platform property ${formatProperty(unmet)}${available}. ` +
+      `no executor offers the platform property ${quoteProperty(unmet)}${available}. ` +
         `Remove it from the action, or ${remedy} in Hearth's config.`,
     );
   }
@@ -86,6 +87,6 @@ export class Matcher {
   }
 }
 
-function formatProperty({ name, value }: PlatformProperty): string {
-  return quote(`${name}=${value}`);
+function quoteProperty(property: PlatformProperty): string {
+  return quote(formatProperty(property));
 }

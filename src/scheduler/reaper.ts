@@ -1,4 +1,4 @@
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { statusOf } from "../reapi/status.js";
 import type { Fleet } from "./fleet.js";
 import { afterLoss, type Leases } from "./leases.js";
@@ -38,7 +38,7 @@ export class Reaper {
   constructor(private readonly parts: ReaperParts) {}
 
   async sweep(): Promise<void> {
-    const [pacer, stillSeen] = [new Pacer(), new Map<string, number>()];
+    const stillSeen = new Map<string, number>();
     const isAlive = await this.livenessOfServers();
     const classesOf = memoized((task) => this.parts.fleet.sizeClassesFor(task));
     for (const task of [...this.parts.board.live.values()]) {
@@ -47,7 +47,7 @@ export class Reaper {
         if (performance.now() - since >= graceMs) await this.parts.board.update(task.id, remedy);
         else stillSeen.set(`${task.id} ${key}`, since);
       }
-      await pacer.pace();
+      await pace();
     }
     this.firstSeen = stillSeen;
   }

@@ -14,6 +14,9 @@ export interface TlsIdentity {
 export interface Gate {
   readonly tls: TlsIdentity | undefined;
   readonly authenticator: Authenticator;
+  /** Without authentication, HTTP answers only to these names and to IP addresses. */
+  readonly hostNames?: readonly string[] | undefined;
+  readonly stallTimeoutMs: number;
   readonly log: Log;
 }
 

@@ -1,16 +1,23 @@
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
-import { type DirectorySource, type InputDirectory, parseDirectory } from "../reapi/directory.js";
+import {
+  type DirectorySource,
+  type InputDirectory,
+  MAX_CACHED_DIRECTORIES,
+  parseDirectory,
+} from "../reapi/directory.js";
+import { MiB } from "../reapi/units.js";
 import { type BlobStore, readInput } from "./blob-store.js";
 
-/** At about 300 bytes an entry, 75 MB. */
-const MAX_CACHED_ENTRIES = 250_000;
+const MAX_CACHED_BYTES = 75 * MiB;
+/** What a parsed entry takes beside its name and hash. */
+const ENTRY_BYTES = 200;
 
 /** Keeps parsed directories, since successive actions share nearly all of theirs. */
 export class DirectoryCache implements DirectorySource {
   private readonly cache = new LRUCache<string, InputDirectory>({
-    maxSize: MAX_CACHED_ENTRIES,
-    sizeCalculation: (directory) => directory.size + 2,
+    max: MAX_CACHED_DIRECTORIES,
+    maxSize: MAX_CACHED_BYTES,
   });
 
   constructor(private readonly blobs: BlobStore) {}
@@ -25,7 +32,9 @@ export class DirectoryCache implements DirectorySource {
     let directory = this.cache.get(key);
     if (!directory) {
       directory = parseDirectory(await readInput(this.blobs, digest), digest);
-      this.cache.set(key, directory);
+      // Capped, since the cache drops what is larger than itself, and the largest directory is the dearest to parse.
+      const size = Math.min(digest.size + ENTRY_BYTES * (directory.size + 3), MAX_CACHED_BYTES / 2);
+      this.cache.set(key, directory, { size });
     }
     return directory;
   }

@@ -40,3 +40,17 @@ export async function writeChunk(descriptor: number, chunk: Uint8Array): Promise
         : (await writeAsync(descriptor, chunk, written)).bytesWritten;
   }
 }
+
+/** Each chunk is written while the next is fetched and hashed. No write is under way once this settles. */
+export async function writeChunks(descriptor: number, chunks: AsyncIterable<Uint8Array>): Promise<void> {
+  let writing: Promise<unknown> = Promise.resolve();
+  try {
+    for await (const chunk of chunks) {
+      await writing;
+      writing = writeChunk(descriptor, chunk);
+      writing.catch(() => {});
+    }
+  } finally {
+    await writing;
+  }
+}

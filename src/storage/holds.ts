@@ -1,6 +1,6 @@
 import { blobKey, type Digest } from "../reapi/digest.js";
 import type { InputDirectory, InputSymlink } from "../reapi/directory.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 
 /** A blob, or a directory with all that is below it. */
 export type Held = { readonly kind: "file" | "directory"; readonly digest: Digest } | InputSymlink;
@@ -18,7 +18,7 @@ export class Holds {
 
   /** `load` must not write to a store, since the store that asks is waiting for the answer. */
   async neededKeys(load: (digest: Digest) => Promise<InputDirectory | undefined>): Promise<Set<string>> {
-    const [keys, walked, pacer] = [new Set<string>(), new Set<string>(), new Pacer()];
+    const [keys, walked] = [new Set<string>(), new Set<string>()];
     const pending: Iterable<Held>[] = [...this.held];
     for (let entries = pending.pop(); entries; entries = pending.pop()) {
       for (const entry of entries) {
@@ -29,7 +29,7 @@ export class Holds {
         walked.add(key);
         pending.push((await load(entry.digest))?.values() ?? []);
       }
-      await pacer.pace();
+      await pace();
     }
     return keys;
   }

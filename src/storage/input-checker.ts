@@ -1,8 +1,8 @@
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
-import type { DirectorySource, InputDirectory } from "../reapi/directory.js";
+import { type DirectorySource, type InputDirectory, MAX_CACHED_DIRECTORIES } from "../reapi/directory.js";
 import { HearthError, invalidArgument, missingInputs } from "../reapi/errors.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { formatBytes, GiB } from "../reapi/units.js";
 import type { BlobStore } from "./blob-store.js";
 
@@ -30,15 +30,17 @@ interface Walk {
   readonly blobs: Digest[];
   readonly absentDirectories: Digest[];
   readonly maxBlobs: number;
-  readonly pacer: Pacer;
 }
 
 const UNREAD: Summary = { height: 0, entries: 0, bytes: 0, isWhole: false };
 
 /** Checks that an input root is well formed and within the limits. */
 export class InputChecker {
-  private readonly recentlyComplete = new LRUCache<string, Summary>({ max: 50_000, ttl: TRUST_COMPLETE_SUBTREE_MS });
-  private readonly withinLimits = new LRUCache<string, Summary>({ max: 50_000 });
+  private readonly recentlyComplete = new LRUCache<string, Summary>({
+    max: MAX_CACHED_DIRECTORIES,
+    ttl: TRUST_COMPLETE_SUBTREE_MS,
+  });
+  private readonly withinLimits = new LRUCache<string, Summary>({ max: MAX_CACHED_DIRECTORIES });
 
   constructor(private readonly directories: DirectorySource) {}
 
@@ -58,7 +60,7 @@ export class InputChecker {
   }
 
   private async walk(root: Digest, known: Walk["known"], maxBlobs: number): Promise<Walk> {
-    const walk: Walk = { known, maxBlobs, visited: new Map(), blobs: [], absentDirectories: [], pacer: new Pacer() };
+    const walk: Walk = { known, maxBlobs, visited: new Map(), blobs: [], absentDirectories: [] };
     await this.visit(root, 0, walk);
     return walk;
   }
@@ -71,7 +73,7 @@ export class InputChecker {
     }
     if (known || walk.blobs.length >= walk.maxBlobs) return known ?? UNREAD;
 
-    await walk.pacer.pace();
+    await pace();
     const directory = await this.loadIfPresent(digest);
     (directory ? walk.blobs : walk.absentDirectories).push(digest);
     const summary = directory ? await this.summarize(directory, depth, walk) : UNREAD;

@@ -1,7 +1,7 @@
 import { digestOfBlobKey } from "../reapi/digest.js";
 import { Code, HearthError, hasCode } from "../reapi/errors.js";
 import type { hearthV1 } from "../reapi/messages.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { concatChunks, drain } from "./blob-store.js";
 import type { ByteStore, Inventory, StoredValue } from "./byte-store.js";
 import { isActionKey, isIntactResult } from "./stored-action-cache.js";
@@ -13,6 +13,8 @@ const PROGRESS_INTERVAL_MS = 500;
 export interface Leaf {
   readonly name: string;
   readonly type: string;
+  /** It is on this machine, and so cheap to count. A bucket has to be listed. */
+  readonly isLocal: boolean;
   readonly store: ByteStore & Inventory;
 }
 
@@ -25,7 +27,6 @@ export function statsOf(leaves: readonly Leaf[]): Promise<StoreStats[]> {
 
 /** Reads every entry, and drops the corrupt ones. It leaves the order of eviction as it is. */
 export async function* verifyStores(leaves: readonly Leaf[]): AsyncIterable<VerifyProgress> {
-  const pacer = new Pacer();
   for (const { name, store } of leaves) {
     const progress = {
       store: name,
@@ -45,7 +46,7 @@ export async function* verifyStores(leaves: readonly Leaf[]): AsyncIterable<Veri
         yield { ...progress, droppedKey: isCorrupt ? value.key : "" };
         reportedAt = performance.now();
       }
-      await pacer.pace();
+      await pace();
     }
     yield { ...progress, done: true };
   }

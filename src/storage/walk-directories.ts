@@ -1,7 +1,7 @@
 import { type Digest, digestKey, formatDigest, parseDigest } from "../reapi/digest.js";
 import { Code, hasCode, invalidArgument, quote } from "../reapi/errors.js";
 import { decode, re } from "../reapi/messages.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { type BlobStore, readWhole } from "./blob-store.js";
 
 const MAX_DISTINCT_DIRECTORIES = 1_000_000;
@@ -14,7 +14,6 @@ export interface WalkedDirectory {
 
 /** Visits each distinct directory of a tree once, breadth first, starting with the root. */
 export async function* walkDirectories(blobs: BlobStore, root: Digest): AsyncIterable<WalkedDirectory> {
-  const pacer = new Pacer();
   // A Map iterates over entries that are added meanwhile, so this is the queue as well as the visited set.
   const found = new Map([[digestKey(root), root]]);
   for (const digest of found.values()) {
@@ -27,7 +26,7 @@ export async function* walkDirectories(blobs: BlobStore, root: Digest): AsyncIte
       throw invalidArgument(`tree ${formatDigest(root)} has more than ${MAX_DISTINCT_DIRECTORIES} directories`);
     }
     yield { digest, directory };
-    await pacer.pace();
+    await pace();
   }
 }
 

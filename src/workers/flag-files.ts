@@ -4,6 +4,7 @@ import { formatBytes, MiB } from "../reapi/units.js";
 
 const MAX_NESTING = 32;
 const MAX_FILES = 10_000;
+const MAX_LINES = 1_000_000;
 const MAX_EXPANDED_BYTES = 64 * MiB;
 
 export interface SplitArguments {
@@ -24,7 +25,7 @@ export function splitArguments(args: readonly string[]): SplitArguments {
 /** Replaces each `@path` with the lines of that file, recursively, as Bazel does for its local workers. */
 export async function expandFlagFiles(args: readonly string[], read: ReadFlagFile): Promise<string[]> {
   const expanded: string[] = [];
-  let [files, bytes] = [0, 0];
+  let [files, bytes, lineCount] = [0, 0, 0];
 
   const expand = async (pending: readonly string[], open: readonly string[]): Promise<void> => {
     for (const argument of pending) {
@@ -42,7 +43,10 @@ export async function expandFlagFiles(args: readonly string[], read: ReadFlagFil
       bytes += contents.length;
       if (bytes > MAX_EXPANDED_BYTES) throw fault(`takes the arguments past ${formatBytes(MAX_EXPANDED_BYTES)}`);
       if (!isUtf8(contents)) throw fault("is not UTF-8, which a WorkRequest's arguments must be");
-      await expand(linesOf(contents.toString()), [...open, path]);
+      const lines = linesOf(contents.toString());
+      lineCount += lines.length;
+      if (lineCount > MAX_LINES) throw fault(`takes the arguments past ${MAX_LINES} lines`);
+      await expand(lines, [...open, path]);
     }
   };
   await expand(args, []);
@@ -55,7 +59,7 @@ function namesFileToExpand(argument: string): boolean {
 }
 
 function linesOf(text: string): string[] {
-  const lines = text.split(/\r\n|\r|\n/);
+  const lines = text.split(/\r\n|\r|\n/, MAX_LINES + 2);
   if (lines.at(-1) === "") lines.pop();
   return lines;
 }

@@ -1,13 +1,17 @@
 import { posix } from "node:path";
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
-import type { DirectorySource } from "../reapi/directory.js";
-import { Pacer } from "../reapi/pacer.js";
+import { type DirectorySource, MAX_CACHED_DIRECTORIES } from "../reapi/directory.js";
+import { invalidArgument } from "../reapi/errors.js";
+import { pace } from "../reapi/pace.js";
+import { WorkerProperty } from "../reapi/platform.js";
 import { childPath } from "../reapi/resolve-path.js";
-import { MiB } from "../reapi/units.js";
+import { formatBytes, MiB } from "../reapi/units.js";
 import type { Protocol } from "./protocols/protocol.js";
 
 const MAX_CACHED_BYTES = 64 * MiB;
+/** A few small directories with long names can unfold into gigabytes of paths. */
+const MAX_LIST_BYTES = 128 * MiB;
 
 export interface InputListing {
   readonly protocol: Protocol;
@@ -15,31 +19,50 @@ export interface InputListing {
   readonly workingDirectory: string;
 }
 
+type ListSoFar = InputListing & { bytes: number };
+
 /** Encodes the `inputs` of requests. A subtree that an earlier request had costs one look-up. */
 export class InputLists {
   private readonly encoded = new LRUCache<string, Buffer>({
+    max: MAX_CACHED_DIRECTORIES,
     maxSize: MAX_CACHED_BYTES,
     sizeCalculation: (bytes, key) => bytes.length + key.length + 256,
   });
-  private readonly pacer = new Pacer();
 
   constructor(private readonly directories: DirectorySource) {}
 
-  async encode(digest: Digest, listing: InputListing, path = ""): Promise<Buffer> {
-    const { protocol, workingDirectory } = listing;
+  encode(root: Digest, listing: InputListing): Promise<Buffer> {
+    return this.encodeDirectory(root, "", { ...listing, bytes: 0 });
+  }
+
+  private async encodeDirectory(digest: Digest, path: string, list: ListSoFar): Promise<Buffer> {
+    const { protocol, workingDirectory } = list;
     const key = [protocol.name, digestKey(digest), workingDirectory, path].join("\0");
     const known = this.encoded.get(key);
+    count(list, path.length + (known?.length ?? 0));
     if (known) return known;
-
     const prefix = workingDirectory === "" ? path : posix.relative(`/${workingDirectory}`, `/${path}`);
     const parts: Uint8Array[] = [];
     for (const [name, entry] of await this.directories.load(digest)) {
-      if (entry.kind === "file") parts.push(protocol.encodeInput(childPath(prefix, name), entry.digest.hash));
-      if (entry.kind === "directory") parts.push(await this.encode(entry.digest, listing, childPath(path, name)));
-      if (parts.length % 256 === 0) await this.pacer.pace();
+      if (entry.kind === "file") {
+        const input = protocol.encodeInput(childPath(prefix, name), entry.digest.hash);
+        count(list, input.length);
+        parts.push(input);
+      }
+      if (entry.kind === "directory") parts.push(await this.encodeDirectory(entry.digest, childPath(path, name), list));
+      await pace();
     }
     const bytes = Buffer.concat(parts);
     this.encoded.set(key, bytes);
     return bytes;
   }
+}
+
+function count(list: ListSoFar, bytes: number): void {
+  list.bytes += bytes;
+  if (list.bytes <= MAX_LIST_BYTES) return;
+  throw invalidArgument(
+    `the paths of the action's inputs come to over ${formatBytes(MAX_LIST_BYTES)}, which is too much for a WorkRequest. ` +
+      `Set the platform property ${WorkerProperty.never} to 1.`,
+  );
 }

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import { LRUCache } from "lru-cache";
 import { type Digest, digestKey } from "../reapi/digest.js";
-import type { DirectorySource, InputEntry } from "../reapi/directory.js";
+import { type DirectorySource, type InputEntry, MAX_CACHED_DIRECTORIES } from "../reapi/directory.js";
 import type { Job } from "../reapi/job.js";
-import { Pacer } from "../reapi/pacer.js";
+import { pace } from "../reapi/pace.js";
 import { resolveInput } from "../reapi/resolve-input.js";
 import { childPath } from "../reapi/resolve-path.js";
 
@@ -24,8 +24,7 @@ export interface Tool {
 /** Finds out which inputs are the tool, and not what the tool works on. */
 export class ToolInputs {
   /** The empty string stands for a subtree with no marked file. */
-  private readonly markedFingerprints = new LRUCache<string, string>({ max: 100_000 });
-  private readonly pacer = new Pacer();
+  private readonly markedFingerprints = new LRUCache<string, string>({ max: MAX_CACHED_DIRECTORIES });
 
   constructor(private readonly directories: DirectorySource) {}
 
@@ -46,7 +45,7 @@ export class ToolInputs {
     const known = this.markedFingerprints.get(key);
     if (known !== undefined) return known;
 
-    await this.pacer.pace();
+    await pace();
     const parts: [string, string][] = [];
     for (const [name, entry] of await this.directories.load(digest)) {
       if (entry.kind === "file" && entry.isTool) parts.push([name, fingerprintOf(entry)]);
@@ -71,7 +70,7 @@ export class ToolInputs {
     const files = new Map<string, InputEntry>();
     for (const path of new Set(paths)) {
       const found = await resolveInput(this.directories, job.inputRoot, childPath(job.command.workingDirectory, path));
-      await this.pacer.pace();
+      await pace();
       if (!found) continue;
       for (const [link, target] of found.symlinks) files.set(link, { kind: "symlink", target });
       files.set(found.path, found.node);

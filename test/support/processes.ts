@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 
 function readProc(pid: string | number, file: string): string {
   try {
@@ -25,7 +25,7 @@ export function childrenOf(parent: number | undefined): number[] {
   return allPids().filter((pid) => readProc(pid, "status").includes(`\nPPid:\t${parent}\n`));
 }
 
-export function memoryOf(pid: number | undefined, field: "VmRSS" | "VmHWM" = "VmRSS"): number {
+export function memoryOf(pid: number | undefined, field: "VmRSS" | "VmHWM" | "RssAnon" = "VmRSS"): number {
   return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readProc(pid ?? 0, "status"))?.[1] ?? 0) * 1024;
 }
 
@@ -39,4 +39,15 @@ export function descendantsOf(ancestor: number | undefined, command: string): nu
     ...(readProc(pid, "comm") === `${command}\n` ? [pid] : []),
     ...descendantsOf(pid, command),
   ]);
+}
+
+/** What each open descriptor leads to. */
+export function descriptorsOf(pid: number | undefined): string[] {
+  return readdirSync(`/proc/${pid}/fd`).flatMap((descriptor) => {
+    try {
+      return readlinkSync(`/proc/${pid}/fd/${descriptor}`);
+    } catch {
+      return [];
+    }
+  });
 }

@@ -3,10 +3,7 @@ import { once } from "node:events";
 import { join } from "node:path";
 import { makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
 
-const SCRIPT = `
-  const S3rver = require("s3rver");
-  new S3rver({ address: "127.0.0.1", port: 0, silent: true, directory: process.argv[1], configureBuckets: [{ name: "hearth" }] })
-    .run().then(({ port }) => console.log(port));`;
+const SCRIPT = join(REPOSITORY, "test/support/s3-server.cjs");
 
 export interface S3Server {
   /** For the config's `stores`. */
@@ -19,8 +16,7 @@ export interface S3Server {
 export async function startS3(): Promise<S3Server> {
   const folder = makeTemporaryFolder();
   // s3rver makes its continuation tokens with DES.
-  const server = spawn(process.execPath, ["--openssl-legacy-provider", "--no-deprecation", "-e", SCRIPT, folder], {
-    cwd: REPOSITORY,
+  const server = spawn(process.execPath, ["--openssl-legacy-provider", "--no-deprecation", SCRIPT, folder], {
     stdio: ["ignore", "pipe", "inherit"],
   });
   const [port] = await once(server.stdout, "data");

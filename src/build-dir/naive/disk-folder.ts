@@ -7,6 +7,7 @@ import {
   lstatSync,
   mkdirSync,
   openSync,
+  readdirSync,
   readlinkSync,
   type Stats,
   symlinkSync,
@@ -16,9 +17,13 @@ import { IS_LINUX } from "../../sandbox/libc.js";
 import type { Owner } from "../../sandbox/sandbox.js";
 import { readChunks } from "../../storage/file-chunks.js";
 import { type Folder, type NodeInfo, outputText } from "../folder.js";
+import { certainlyHas } from "./quick-stamp.js";
+import { isUntouched, type Stamp } from "./staged.js";
 
 /** Opens a node without needing any permission on it. */
 const O_PATH = IS_LINUX ? 0o10000000 : 0;
+/** Listing a directory of up to this size takes less time than handing the call to another thread. */
+const MAX_LIST_AT_ONCE_BYTES = 4096;
 export const FOLDER_MODE = 0o755;
 
 /**
@@ -59,8 +64,14 @@ export class DiskFolder implements Folder {
     return lstatSync(this.pathOf(name), { throwIfNoEntry: false });
   }
 
-  rawNames(): Promise<Buffer[]> {
-    return readdir(this.path, "buffer");
+  hasUntouched(name: string, stamp: Stamp): boolean {
+    if (certainlyHas(this.descriptor, name, stamp)) return true;
+    const stats = this.statOf(name);
+    return stats !== undefined && isUntouched(stamp, stats);
+  }
+
+  async rawNames(): Promise<Buffer[]> {
+    return this.stat().size <= MAX_LIST_AT_ONCE_BYTES ? readdirSync(this.path, "buffer") : readdir(this.path, "buffer");
   }
 
   async list(): Promise<string[]> {

@@ -9,6 +9,16 @@ import { Repair } from "./repair.js";
 import type { StagedDirectory } from "./staged.js";
 import { adoptEmptyFolder, type StagingParts, TreeDiff } from "./tree-diff.js";
 
+/** The last action's result goes out first. */
+const EARLY_REPAIR_DELAY_MS = 10;
+/** Something else on the machine, such as a cleaner of old files, may visit a directory that stands idle. */
+const EARLY_REPAIR_HOLDS_MS = 2000;
+
+interface Repaired {
+  readonly damaged: string[];
+  readonly at: number;
+}
+
 export interface NaiveParts extends StagingParts {
   /** A folder on the same file system whose times may be changed. */
   readonly clockProbe: string;
@@ -17,6 +27,9 @@ export interface NaiveParts extends StagingParts {
 /** An input root of real files, which is kept from one action to the next. */
 export class NaiveDirectory implements BuildDirectory {
   private staged: StagedDirectory;
+  private earlyRepairTimer: NodeJS.Timeout | undefined;
+  /** Gives nothing if it failed. */
+  private earlyRepair: Promise<Repaired | undefined> | undefined;
 
   /** Takes over `parent`, in which it makes the folder `name`. */
   static async create(
@@ -43,19 +56,21 @@ export class NaiveDirectory implements BuildDirectory {
 
   async stage(root: Digest, signal: AbortSignal): Promise<string[]> {
     await this.parts.trash.relieve();
-    const rootWasLost = await this.restoreRoot();
-    const repair = new Repair(this.parts.trash);
-    const diff = new TreeDiff(this.parts, signal);
-    const folder = await this.open();
-    try {
-      await repair.run(folder, this.staged);
-      if (!this.staged.digest || !sameDigest(this.staged.digest, root)) await diff.apply(folder, this.staged, root);
-    } finally {
-      folder.close();
+    const early = await this.takeEarlyRepair();
+    const { damaged } = early && performance.now() - early.at < EARLY_REPAIR_HOLDS_MS ? early : await this.repair();
+    if (!this.staged.digest || !sameDigest(this.staged.digest, root)) {
+      const diff = new TreeDiff(this.parts, signal);
+      await this.inRoot((folder) => diff.apply(folder, this.staged, root));
+      if (diff.missing.size > 0) throw missingInputs([...diff.missing.values()]);
     }
-    if (diff.missing.size > 0) throw missingInputs([...diff.missing.values()]);
     await waitForClockTick(this.parts.clockProbe);
-    return rootWasLost ? [""] : repair.damaged;
+    return damaged;
+  }
+
+  vacate(): void {
+    this.earlyRepairTimer = setTimeout(() => {
+      this.earlyRepair = this.repair().catch(() => undefined);
+    }, EARLY_REPAIR_DELAY_MS);
   }
 
   open(): Promise<DiskFolder> {
@@ -81,11 +96,31 @@ export class NaiveDirectory implements BuildDirectory {
   }
 
   async dispose(): Promise<void> {
+    await this.takeEarlyRepair();
     try {
       this.parts.trash.discard(this.place.parent.pathOf(this.place.name));
     } finally {
       this.place.parent.close();
     }
+  }
+
+  private takeEarlyRepair(): Promise<Repaired | undefined> | undefined {
+    const { earlyRepair } = this;
+    clearTimeout(this.earlyRepairTimer);
+    this.earlyRepair = undefined;
+    return earlyRepair;
+  }
+
+  private async repair(): Promise<Repaired> {
+    const rootWasLost = await this.restoreRoot();
+    const repair = new Repair(this.parts.trash);
+    await this.inRoot((folder) => repair.run(folder, this.staged));
+    return { damaged: rootWasLost ? [""] : repair.damaged, at: performance.now() };
+  }
+
+  private async inRoot(use: (folder: DiskFolder) => Promise<void>): Promise<void> {
+    const folder = await this.open();
+    await use(folder).finally(() => folder.close());
   }
 
   /** A command without a sandbox can delete or replace the root itself. */

@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { chmodSync, type Stats } from "node:fs";
-import { Pacer } from "../../reapi/pacer.js";
+import { chmodSync } from "node:fs";
+import { pace } from "../../reapi/pace.js";
 import { childPath } from "../../reapi/resolve-path.js";
 import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
 import { isUntouched, type Staged, type StagedDirectory, stampOf } from "./staged.js";
@@ -10,7 +10,6 @@ import type { Trash } from "./trash.js";
 export class Repair {
   /** The inputs that were changed or deleted. */
   readonly damaged: string[] = [];
-  private readonly pacer = new Pacer();
 
   constructor(private readonly trash: Trash) {}
 
@@ -19,7 +18,7 @@ export class Repair {
     if (changed) await this.removeStrays(folder, staged);
 
     for (const [name, child] of staged.children) {
-      if (!isIntact(child, folder.statOf(name))) {
+      if (!isIntact(folder, name, child)) {
         this.trash.discard(folder.pathOf(name));
         this.damaged.push(childPath(path, name));
         staged.children.delete(name);
@@ -30,7 +29,7 @@ export class Repair {
         await this.run(inner, child, childPath(path, name)).finally(() => inner.close());
         if (!child.digest) staged.digest = undefined;
       }
-      await this.pacer.pace();
+      await pace();
     }
     if (changed) staged.stamp = stampOf(folder.stat());
   }
@@ -39,13 +38,13 @@ export class Repair {
     if ((folder.stat().mode & 0o7777) !== FOLDER_MODE) chmodSync(folder.path, FOLDER_MODE);
     for (const name of await folder.rawNames()) {
       if (!isUtf8(name) || !staged.children.has(name.toString())) this.trash.discard(folder.rawPathOf(name));
-      await this.pacer.pace();
+      await pace();
     }
   }
 }
 
-function isIntact(staged: Staged, stats: Stats | undefined): boolean {
-  if (!stats) return false;
-  if (staged.kind === "leaf") return isUntouched(staged.stamp, stats);
-  return stats.isDirectory() && stats.ino === staged.stamp.inode;
+function isIntact(folder: DiskFolder, name: string, staged: Staged): boolean {
+  if (staged.kind === "leaf") return folder.hasUntouched(name, staged.stamp);
+  const stats = folder.statOf(name);
+  return stats?.isDirectory() === true && stats.ino === staged.stamp.inode;
 }

@@ -1,8 +1,10 @@
-import { lstatSync, renameSync, unlinkSync } from "node:fs";
-import { lstat, mkdir, readdir, rmdir, unlink } from "node:fs/promises";
+import { lstatSync, renameSync, rmdirSync, unlinkSync } from "node:fs";
+import { mkdir, readdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { errnoOf } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
+import { pace } from "../../reapi/pace.js";
 import { MiB } from "../../reapi/units.js";
 import { DiskFolder } from "./disk-folder.js";
 
@@ -10,6 +12,10 @@ import { DiskFolder } from "./disk-folder.js";
 const MAX_UNLINK_AT_ONCE_BYTES = MiB;
 /** Past this backlog, actions wait for the trash, so that it cannot fill the disk. */
 const MAX_BACKLOG = 1000;
+/** By then the staging that filled the trash is usually done, and its command runs. */
+const DELAY_MS = 20;
+/** Each level holds a descriptor. */
+const MAX_OPEN_LEVELS = 32;
 
 /** Deletes whatever a command left, off the action's critical path. It lives on the same file system. */
 export class Trash {
@@ -59,29 +65,29 @@ export class Trash {
   }
 
   private async empty(): Promise<void> {
+    await sleep(DELAY_MS);
     for (; this.deleted < this.added; this.deleted++) {
       const path = this.pathOf(this.deleted);
-      await this.delete(path).catch((error: unknown) => {
+      await this.delete(path, 0).catch((error: unknown) => {
         if (errnoOf(error) !== "ENOENT") this.log.warn({ err: error, path }, "cannot delete what an action left");
       });
     }
     this.emptying = undefined;
   }
 
-  /** Subdirectories go to the back of the queue, so that no tree is too deep to delete. */
-  private async delete(path: string): Promise<void> {
-    if (!(await lstat(path)).isDirectory()) return unlink(path);
+  /** What lies very deep goes to the back of the queue, so that no tree is too deep to delete. */
+  private async delete(path: string | Buffer, depth: number): Promise<void> {
+    await pace();
+    const stats = lstatSync(path);
+    if (!stats.isDirectory()) return stats.size > MAX_UNLINK_AT_ONCE_BYTES ? unlink(path) : unlinkSync(path);
+    if (depth >= MAX_OPEN_LEVELS) return this.move(path);
     const folder = DiskFolder.open(path);
     try {
-      for (const name of await folder.rawNames()) {
-        const child = folder.rawPathOf(name);
-        if (lstatSync(child).isDirectory()) this.move(child);
-        else await unlink(child);
-      }
+      for (const name of await folder.rawNames()) await this.delete(folder.rawPathOf(name), depth + 1);
     } finally {
       folder.close();
     }
-    await rmdir(path);
+    rmdirSync(path);
   }
 
   private pathOf(item: number): string {

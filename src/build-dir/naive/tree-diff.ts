@@ -3,10 +3,10 @@ import { type Digest, digestKey, sameDigest } from "../../reapi/digest.js";
 import type { DirectorySource, InputFile } from "../../reapi/directory.js";
 import { Code, hasCode } from "../../reapi/errors.js";
 import { mapSettling } from "../../reapi/map-settling.js";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
 import type { Owner } from "../../sandbox/sandbox.js";
 import type { BlobStore } from "../../storage/blob-store.js";
-import { writeChunk } from "../../storage/file-chunks.js";
+import { writeChunks } from "../../storage/file-chunks.js";
 import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
 import { canServe, type StagedDirectory, type Stamp, stampOf } from "./staged.js";
 import type { Trash } from "./trash.js";
@@ -24,7 +24,6 @@ export interface StagingParts {
 export class TreeDiff {
   /** All of them, so that the client can upload them in one go. */
   readonly missing = new Map<string, Digest>();
-  private readonly pacer = new Pacer();
 
   constructor(
     private readonly parts: StagingParts,
@@ -39,7 +38,7 @@ export class TreeDiff {
       if (entry && canServe(child, entry)) continue;
       this.parts.trash.discard(folder.pathOf(name));
       staged.children.delete(name);
-      await this.pace();
+      await this.step();
     }
 
     const files: [string, InputFile][] = [];
@@ -50,7 +49,7 @@ export class TreeDiff {
       else {
         folder.makeLink(name, entry.target);
         staged.children.set(name, { kind: "leaf", entry, stamp: stampOf(lstatSync(folder.pathOf(name))) });
-        await this.pace();
+        await this.step();
       }
     }
     const fetch = async ([name, entry]: [string, InputFile]): Promise<void> => {
@@ -68,7 +67,7 @@ export class TreeDiff {
     const kept = existing?.kind === "directory" ? existing : undefined;
     if (kept?.digest && sameDigest(kept.digest, digest)) return;
 
-    await this.pace();
+    await this.step();
     if (!kept) await folder.makeFolder(name);
     const inner = await folder.enter(name);
     try {
@@ -82,13 +81,10 @@ export class TreeDiff {
 
   /** A copy, never a hard link: that would let a command write into the cache. */
   private async copyFile(path: string, file: InputFile): Promise<Stamp | undefined> {
-    await this.pace();
+    await this.step();
     const descriptor = openSync(path, "wx", 0o600);
     try {
-      for await (const chunk of this.parts.blobs.read(file.digest)) {
-        this.signal.throwIfAborted();
-        await writeChunk(descriptor, chunk);
-      }
+      await writeChunks(descriptor, this.contentsOf(file));
       if (this.parts.owner) fchownSync(descriptor, this.parts.owner.uid, this.parts.owner.gid);
       fchmodSync(descriptor, file.mode);
       // Otherwise the time of writing stays: a warm JVM takes a jar with its old time and size for the old jar.
@@ -104,9 +100,16 @@ export class TreeDiff {
     }
   }
 
-  private pace(): Promise<void> {
+  private async *contentsOf({ digest }: InputFile): AsyncIterable<Uint8Array> {
+    for await (const chunk of this.parts.blobs.read(digest)) {
+      await this.step();
+      yield chunk;
+    }
+  }
+
+  private step(): Promise<void> | undefined {
     this.signal.throwIfAborted();
-    return this.pacer.pace();
+    return pace();
   }
 }
 

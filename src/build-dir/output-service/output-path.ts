@@ -2,7 +2,6 @@ import { type Digest, digestKey, digestOfBlobKey } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { mapSettling } from "../../reapi/map-settling.js";
 import { type BlobStore, storeRereadable } from "../../storage/blob-store.js";
-import { CHUNK_BYTES } from "../../storage/file-chunks.js";
 import { refOf } from "../virtual/blob-source.js";
 import type { MountedFileSystem } from "../virtual/mounted-file-system.js";
 import { type BlobRef, type Placed, type Seen, toRawName } from "../virtual/thread-messages.js";
@@ -83,10 +82,7 @@ export class OutputPath {
     const { fileSystem, workspace, backing } = this;
     const { path, mode, mtimeMs, size, revision } = entry;
     const address = { workspace, names: path.split("/") };
-    async function* read(): AsyncIterable<Uint8Array> {
-      for (let offset = 0; offset < size; offset += CHUNK_BYTES)
-        yield await fileSystem.call("read", address, offset, Math.min(CHUNK_BYTES, size - offset));
-    }
+    const read = (): AsyncIterable<Uint8Array> => fileSystem.readFile(address, size);
     // It may change or go meanwhile, or be too large for the store. Bazel then reads it for itself.
     const digest = await storeRereadable(backing.local, backing.fn, { size, read }).catch(() => undefined);
     const blob = digest && refOf(digest);

@@ -7,7 +7,7 @@ import { Code, hasCode, missingInputs } from "../../reapi/errors.js";
 import type { LazyClient } from "../../reapi/job.js";
 import { KiB } from "../../reapi/units.js";
 import { type BlobStore, readInput } from "../../storage/blob-store.js";
-import { writeChunk } from "../../storage/file-chunks.js";
+import { writeChunks } from "../../storage/file-chunks.js";
 import { type BlobRef, type Content, type Listed, type Listing, toRawName } from "./thread-messages.js";
 
 const MAX_IN_MEMORY_BYTES = 256 * KiB;
@@ -39,7 +39,7 @@ export async function fetchContent({ blobs }: BlobSource, digest: Digest, spillF
   const descriptor = openSync(path, "wx+", 0o600);
   try {
     unlinkSync(path);
-    for await (const chunk of blobs.read(digest)) await writeChunk(descriptor, chunk);
+    await writeChunks(descriptor, blobs.read(digest));
     return { descriptor };
   } catch (error) {
     closeSync(descriptor);

@@ -10,9 +10,10 @@ import { Code, errnoOf, HearthError, messageOf, overLimit } from "../../reapi/er
 import { suppliedIfMissing } from "../../reapi/link.js";
 import type { Log } from "../../reapi/log.js";
 import { checked, native } from "../../sandbox/libc.js";
+import { CHUNK_BYTES } from "../../storage/file-chunks.js";
 import { type BlobSource, fetchContent, fetchListing } from "./blob-source.js";
 import { mountFuse, unmountFuse } from "./fuse/mount.js";
-import type { Control, Fault, Fetched, FromThread, ThreadSetup, ToThread } from "./thread-messages.js";
+import type { Control, Fault, Fetched, FromThread, NodeAddress, ThreadSetup, ToThread } from "./thread-messages.js";
 
 const THREAD_SCRIPT = createRequire(import.meta.url).resolve("#fuse-thread");
 const eventFd = native("int eventfd(unsigned int, int)");
@@ -82,6 +83,11 @@ export class MountedFileSystem {
     for (const notice of notices) await this.notify(notice);
     if (fault) throw this.errorOf(fault);
     return value as ReturnType<Control[Method]>;
+  }
+
+  async *readFile(address: NodeAddress, size: number): AsyncIterable<Uint8Array> {
+    for (let offset = 0; offset < size; offset += CHUNK_BYTES)
+      yield await this.call("read", address, offset, Math.min(CHUNK_BYTES, size - offset));
   }
 
   errorOf(fault: Fault): HearthError {

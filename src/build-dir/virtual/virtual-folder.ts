@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { CHUNK_BYTES } from "../../storage/file-chunks.js";
 import { type Folder, type NodeInfo, outputText } from "../folder.js";
 import type { MountedFileSystem } from "./mounted-file-system.js";
 import { type NodeAddress, toRawName } from "./thread-messages.js";
@@ -36,10 +35,8 @@ export class VirtualFolder implements Folder {
     return this.fileSystem.call("makeFolder", this.addressOf(name));
   }
 
-  async *readFile(name: string, size: number): AsyncIterable<Uint8Array> {
-    for (let offset = 0; offset < size; offset += CHUNK_BYTES) {
-      yield await this.fileSystem.call("read", this.addressOf(name), offset, Math.min(CHUNK_BYTES, size - offset));
-    }
+  readFile(name: string, size: number): AsyncIterable<Uint8Array> {
+    return this.fileSystem.readFile(this.addressOf(name), size);
   }
 
   async readLink(name: string): Promise<string> {

@@ -1,6 +1,6 @@
 import type { Argv, CommandModule } from "yargs";
+import { DEFAULT_ADDRESSES, defaultDataDir } from "../../config/defaults.js";
 import { loadConfig } from "../../config/load-config.js";
-import { defaultDataDir } from "../../config/schema.js";
 import type { ClientFlags } from "../connect.js";
 import { CLIENT_FLAGS, configFlags, OUTPUT_SERVICE_FLAGS } from "../flags.js";
 
@@ -12,7 +12,7 @@ export const outputServiceCommand: CommandModule<object, ClientFlags> = {
   builder: (parser: Argv) => parser.options(OUTPUT_SERVICE_FLAGS).options(CONNECTION_FLAGS),
   async handler(argv): Promise<void> {
     // Not the server's, so that both can run on one machine.
-    const defaults = { listen: "127.0.0.1:8982", dataDir: `${defaultDataDir()}-outputs` };
+    const defaults = { listen: DEFAULT_ADDRESSES.outputService, dataDir: `${defaultDataDir()}-outputs` };
     const config = await loadConfig({ ...configFlags(argv), defaults });
     const [{ runUntilSignalled }, { startOutputService }] = await Promise.all([
       import("../run-until-signalled.js"),

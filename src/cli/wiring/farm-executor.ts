@@ -1,3 +1,4 @@
+import { DEFAULT_SERVER_URL } from "../../config/defaults.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
 import { SchedulerLink } from "../../executor/scheduler-link.js";
 import { invalidArgument } from "../../reapi/errors.js";
@@ -16,7 +17,7 @@ export async function joinFarm(context: Context): Promise<{ ended: Promise<void>
   const { config, log, onStop } = context;
   if (config.slots === 0) throw invalidArgument("--slots is 0, but an executor needs at least 1");
   const security = { apiKey: process.env.HEARTH_API_KEY, ...config.executor };
-  const client = connect(config.scheduler ?? "grpc://127.0.0.1:8980", security, config.pathFrom);
+  const client = connect(config.scheduler ?? DEFAULT_SERVER_URL, security, config.pathFrom);
   onStop(() => client.close());
   const dataDir = await claimDataDir(context);
 

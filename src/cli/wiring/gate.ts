@@ -2,8 +2,7 @@ import { createSecureContext } from "node:tls";
 import type { Config } from "../../config/schema.js";
 import { formatAddress, isLoopback } from "../../reapi/address.js";
 import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../reapi/errors.js";
-import { type AccessRules, Authenticator } from "../../server/access/authenticator.js";
-import { EVERYTHING } from "../../server/access/caller.js";
+import { type AccessRules, Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
 import type { Gate, TlsIdentity } from "../../server/listener.js";
 import { readSecretFile } from "../connect.js";
 import type { Context } from "../context.js";
@@ -12,14 +11,29 @@ export async function openGate({ config, log }: Context): Promise<Gate> {
   refuseOpenAccess(config);
   if (config.auth?.certificates.length && !config.tls?.clientCa)
     throw invalidArgument("auth.certificates needs tls.clientCa, to verify them with");
-  return { tls: tlsOf(config), authenticator: new Authenticator(await rulesOf(config)), log };
+  return {
+    tls: tlsOf(config),
+    authenticator: new Authenticator(await rulesOf(config)),
+    hostNames: isLoopbackOnly(config) ? ownNames(config) : undefined,
+    stallTimeoutMs: config.stallTimeout,
+    log,
+  };
+}
+
+/** Nothing else keeps strangers out. */
+function isLoopbackOnly({ auth, tls, allowUnauthenticated }: Config): boolean {
+  return !auth && !tls?.clientCa && !allowUnauthenticated;
+}
+
+function ownNames({ publicUrl }: Config): string[] {
+  return ["localhost", ...(publicUrl ? [new URL(publicUrl).hostname] : [])];
 }
 
 function refuseOpenAccess(config: Config): void {
   const open = [config.listen, config.http, ...config.endpoints.map(({ listen }) => listen)].find(
     (address) => !isLoopback(address),
   );
-  if (!open || config.auth || config.tls?.clientCa || config.allowUnauthenticated) return;
+  if (!open || !isLoopbackOnly(config)) return;
   throw failedPrecondition(
     `anyone who can reach ${formatAddress(open)} could run commands on this machine and poison the cache. ` +
       "Configure `auth` or `tls.clientCa`, or pass --allow-unauthenticated if the network is trusted.",
@@ -44,7 +58,7 @@ function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
 
 async function rulesOf({ auth, pathFrom }: Config): Promise<AccessRules> {
   // Whoever gets through TLS, if there is any, may do everything.
-  if (!auth) return { anonymous: EVERYTHING, apiKeys: [], certificates: [] };
+  if (!auth) return OPEN_TO_ALL;
   if (!auth.jwt) return auth;
   const { jwtVerifier } = await import("../../server/access/jwt.js");
   try {

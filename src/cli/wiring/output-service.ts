@@ -7,8 +7,7 @@ import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
 import { formatAddress, isLoopback } from "../../reapi/address.js";
 import { invalidArgument } from "../../reapi/errors.js";
-import { Authenticator } from "../../server/access/authenticator.js";
-import { EVERYTHING } from "../../server/access/caller.js";
+import { Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
 import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { serveOutputs } from "../../server/grpc/output-service.js";
 import { grpcStore } from "../../storage/remote/grpc-store.js";
@@ -46,10 +45,11 @@ export async function startOutputService(context: Context, flags: ClientFlags): 
   });
   onStop(() => paths.close());
 
-  const authenticator = new Authenticator({ anonymous: EVERYTHING, apiKeys: [], certificates: [] });
+  const authenticator = new Authenticator(OPEN_TO_ALL);
   const listener = await listenGrpc(config.listen, (router) => serveOutputs(router, paths, mountPoint), {
     tls: undefined,
     authenticator,
+    stallTimeoutMs: config.stallTimeout,
     log,
   });
   onStop(() => listener.close());

@@ -43,7 +43,7 @@ export async function openStorage(
   return {
     ...parts,
     twoPhase: new TwoPhaseCache(parts),
-    fillsLocalCache: !isLocal && builder.leaves.some(({ type }) => type !== "s3"),
+    fillsLocalCache: !isLocal && builder.leaves.some((leaf) => leaf.isLocal),
     holds,
     leaves: builder.leaves,
     maxBlobBytes,

@@ -54,8 +54,9 @@ export class StoreBuilder {
       default: {
         const store = await this.openLeaf(name, settings);
         onStop(() => store.close());
-        this.leaves.push({ name, type: settings.type, store });
-        return storeOn(store, { name, isLocal: settings.type !== "s3", log });
+        const isLocal = settings.type !== "s3";
+        this.leaves.push({ name, type: settings.type, isLocal, store });
+        return storeOn(store, { name, isLocal, log });
       }
     }
   }

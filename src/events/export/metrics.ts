@@ -53,8 +53,7 @@ export class Metrics {
     this.gauge("running_actions", "Actions that have a slot.", () => tasks(true));
     this.gauge("executors", "Executors and bots in the farm.", () => fleet.executors().length);
     this.gauge("slots", "Slots in service.", () => fleet.executors().reduce((sum, { slots }) => sum + slots, 0));
-    // Counting a bucket means listing it, which is too dear for a scrape.
-    const local = leaves.filter(({ type }) => type !== "s3");
+    const local = leaves.filter((leaf) => leaf.isLocal);
     const bytes: Gauge = new Gauge({
       ...this.named("store_bytes", "What this server's disk and memory stores hold."),
       labelNames: ["store"],

@@ -1,7 +1,7 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import { type Database, open, type RootDatabase } from "lmdb";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
 import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
 import {
   type ActionRecord,
@@ -70,11 +70,10 @@ export class HistoryStore {
 
   /** The newest first. */
   async *buildsBefore(millis: number): AsyncIterable<BuildSummary> {
-    const pacer = new Pacer();
     for (const [, id] of this.ages.getKeys({ start: [millis, ""], reverse: true, snapshot: false })) {
       const build = this.builds.get(id);
       if (build) yield build;
-      await pacer.pace();
+      await pace();
     }
   }
 
@@ -84,11 +83,14 @@ export class HistoryStore {
 
   /** By key, or the reverse. */
   async *list<Kind extends keyof Records>(build: string, kind: Kind, reverse = false): AsyncIterable<Records[Kind]> {
-    const [pacer, first, last] = [new Pacer(), [build, kind, ""], [build, kind, LAST]];
+    const [first, last] = [
+      [build, kind, ""],
+      [build, kind, LAST],
+    ];
     const range = reverse ? { start: last, end: first, reverse } : { start: first, end: last };
     for (const { value } of this.records.getRange({ ...range, snapshot: false })) {
       yield value as Records[Kind];
-      await pacer.pace();
+      await pace();
     }
   }
 
@@ -107,10 +109,10 @@ export class HistoryStore {
 
   /** Drops the oldest builds until the rest are within the retention. */
   async trim(): Promise<void> {
-    const [pacer, kept] = [new Pacer(), [] as { key: [number, string]; value: number }[]];
+    const kept: { key: [number, string]; value: number }[] = [];
     for (const entry of this.ages.getRange({ snapshot: false })) {
       kept.push(entry);
-      await pacer.pace();
+      await pace();
     }
     let bytes = kept.reduce((sum, { value }) => sum + value, 0);
     for (const { key, value } of kept) {

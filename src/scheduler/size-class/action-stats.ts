@@ -1,13 +1,21 @@
-export type Outcome =
-  { readonly succeededInMs: number } | { readonly timedOutAfterMs: number } | { readonly failed: true };
+import { z } from "zod";
+
+const outcomeSchema = z.union([
+  z.object({ succeededInMs: z.number() }),
+  z.object({ timedOutAfterMs: z.number() }),
+  z.object({ failed: z.literal(true) }),
+]);
 
 /** How the earlier runs of one command went. It is a stored format. */
-export interface ActionStats {
+export const actionStatsSchema = z.object({
   /** By size class, the oldest first. */
-  readonly outcomes: Readonly<Record<string, readonly Outcome[]>>;
+  outcomes: z.record(z.string(), z.array(outcomeSchema)),
   /** When it last failed even on the largest class. */
-  readonly lastFailureMs?: number | undefined;
-}
+  lastFailureMs: z.number().optional(),
+});
+
+export type Outcome = Readonly<z.infer<typeof outcomeSchema>>;
+export type ActionStats = Readonly<z.infer<typeof actionStatsSchema>>;
 
 export const NO_STATS: ActionStats = { outcomes: {} };
 

@@ -1,13 +1,16 @@
 import { LRUCache } from "lru-cache";
+import { z } from "zod";
 import type { Log } from "../../reapi/log.js";
 import { MiB } from "../../reapi/units.js";
 import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
-import type { ActionStats } from "../size-class/action-stats.js";
+import { type ActionStats, actionStatsSchema } from "../size-class/action-stats.js";
 import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
 
 /** Of JSON, for each table's values that expire. The oldest go sooner if there are more. */
 const MAX_EXPIRING_BYTES = 16 * MiB;
 const SAVE_INTERVAL_MS = 300_000;
+
+const statsFileSchema = z.object({ actions: z.array(z.tuple([z.string(), actionStatsSchema])) });
 
 class MemoryTable<Value> implements Table<Value> {
   private readonly lasting = new Map<string, Value>();
@@ -56,13 +59,13 @@ class MemoryTable<Value> implements Table<Value> {
   }
 }
 
-/** The state of a lone server. Only the size-class statistics outlive it, in `statsPath`. */
+/** The state of a lone server. Only the size-class statistics outlive it, in `statsPath`. A damaged file counts as empty. */
 export async function openEmbeddedState(statsPath: string, log: Log): Promise<SchedulerState> {
   const tables = makeTables((rules) => new MemoryTable(rules));
   const stats = tables.stats as MemoryTable<ActionStats>;
   const file = { path: statsPath, format: "hearth-size-class-stats", version: 1 };
-  const saved: { actions?: [string, ActionStats][] } = (await readVersioned(file)) ?? {};
-  for (const [key, value] of saved.actions ?? []) await stats.update(key, () => value);
+  const saved = statsFileSchema.safeParse(await readVersioned(file)).data;
+  for (const [key, value] of saved?.actions ?? []) await stats.update(key, () => value);
 
   const save = async (): Promise<void> => {
     const actions = stats.entries();

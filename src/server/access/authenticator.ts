@@ -18,6 +18,12 @@ export interface AccessRules {
   readonly verifyJwt?: ((token: string) => Promise<{ name: string; grants: readonly Grant[] }>) | undefined;
 }
 
+export const OPEN_TO_ALL: AccessRules = {
+  anonymous: [{ roles: ["admin"], instances: ["*"] }],
+  apiKeys: [],
+  certificates: [],
+};
+
 export class Authenticator {
   /** By the key's hash, so that the time of a look-up says nothing of a key. */
   private readonly apiKeys: ReadonlyMap<string, AccessRules["apiKeys"][number]>;

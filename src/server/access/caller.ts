@@ -75,5 +75,3 @@ export class Caller {
     return new HearthError(Code.PERMISSION_DENIED, `${quote(this.name)} has none of the roles ${roles} on ${where}`);
   }
 }
-
-export const EVERYTHING: readonly Grant[] = [{ roles: ["admin"], instances: ["*"] }];

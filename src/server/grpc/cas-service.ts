@@ -1,11 +1,11 @@
 import { bestCompressor, COMPRESSORS, parseCompressor } from "../../reapi/compressor.js";
 import { type Digest, digestKey, parseDigest, toWire } from "../../reapi/digest.js";
 import { DIGEST_FUNCTIONS, digestFunctionOf, SHA256 } from "../../reapi/digest-function.js";
-import { invalidArgument } from "../../reapi/errors.js";
+import { Code, hasCode, invalidArgument } from "../../reapi/errors.js";
 import { mapSettling } from "../../reapi/map-settling.js";
 import type { re, WireDigest } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
 import { parseInstanceName } from "../../reapi/resource-name.js";
 import { statusOf } from "../../reapi/status.js";
 import { MiB } from "../../reapi/units.js";
@@ -99,13 +99,13 @@ function answerEach<Item extends { digest?: WireDigest | null }>(
   items: readonly Item[],
   answer: (item: Item) => Promise<BlobReply>,
 ): Promise<BlobReply[]> {
-  const pacer = new Pacer();
   const attempt = async (item: Item): Promise<BlobReply> => {
-    await pacer.pace();
+    await pace();
     try {
       return { digest: item.digest, status: {}, ...(await answer(item)) };
     } catch (error) {
-      return { digest: item.digest, status: statusOf(error) };
+      // A message for each of many absent blobs would make the reply larger than clients accept.
+      return { digest: item.digest, status: hasCode(error, Code.NOT_FOUND) ? { code: error.code } : statusOf(error) };
     }
   };
   return mapSettling(items, attempt, BATCH_CONCURRENCY);

@@ -13,8 +13,9 @@ const SHUTDOWN_GRACE_MS = 1000;
 export async function listenGrpc(
   address: Address,
   addServices: (router: Router) => void,
-  { tls, authenticator, log }: Gate,
+  gate: Gate,
 ): Promise<Listener> {
+  const { tls } = gate;
   // grpc-js would print its own account of a failed bind beside ours.
   if (!process.env.GRPC_VERBOSITY) setLogVerbosity(logVerbosity.NONE);
   const server = new Server({
@@ -25,7 +26,7 @@ export async function listenGrpc(
     "grpc.keepalive_time_ms": 60_000,
     "grpc.enable_channelz": 0,
   });
-  const router = new Router(server, authenticator, log);
+  const router = new Router(server, gate);
   addServices(router);
   const markStopping = serveDiscovery(server, [...router.services]);
 

@@ -1,4 +1,4 @@
-import { type EventEmitter, once } from "node:events";
+import type { EventEmitter } from "node:events";
 import type { Readable, Writable } from "node:stream";
 import {
   Metadata,
@@ -12,13 +12,14 @@ import {
   type UntypedHandleCall,
 } from "@grpc/grpc-js";
 import { Code, HearthError } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
+import { unlessSilent } from "../../reapi/link.js";
 import { decode, encode, rpc } from "../../reapi/messages.js";
 import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/methods.js";
 import { statusOf } from "../../reapi/status.js";
-import type { Authenticator } from "../access/authenticator.js";
 import type { Caller } from "../access/caller.js";
 import { authorize } from "../access/grpc-permissions.js";
+import type { Gate } from "../listener.js";
+import { sendAll } from "./send-all.js";
 
 /** Java clients refuse trailers over 8 KiB, and percent-encoding can make a character nine bytes long. */
 const MAX_ERROR_MESSAGE_BYTES = 1500;
@@ -47,8 +48,7 @@ export class Router {
 
   constructor(
     private readonly server: Server,
-    private readonly authenticator: Authenticator,
-    private readonly log: Log,
+    private readonly gate: Gate,
   ) {}
 
   unary<Request, Fields>(method: Served<Request, Fields>, handler: Handler<Request, Promise<NoInfer<Fields>>>): void {
@@ -65,7 +65,10 @@ export class Router {
       method.path,
       "clientStream",
       (call: ServerReadableStream<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-        void this.answer(method, reply, async () => handler(...(await this.admitStream(method, call))));
+        void this.answer(method, reply, async () => {
+          const [requests, context] = await this.admitStream(method, call);
+          return handler(unlessSilent(requests, this.gate.stallTimeoutMs), context);
+        });
       },
     );
   }
@@ -110,10 +113,10 @@ export class Router {
   }
 
   private identify(call: IncomingCall): Promise<Caller> {
-    const commonName = this.authenticator.usesCertificates
+    const commonName = this.gate.authenticator.usesCertificates
       ? call.getAuthContext()?.sslPeerCertificate?.subject?.CN
       : undefined;
-    return this.authenticator.identify({
+    return this.gate.authenticator.identify({
       header: (name) => call.metadata.get(name)[0]?.toString(),
       certificateName: commonName?.toString(),
     });
@@ -127,11 +130,8 @@ export class Router {
   ): Promise<void> {
     try {
       const [input, context] = await admit();
-      for await (const response of handler(input, context)) {
-        context.signal.throwIfAborted();
-        if (!call.write(encode(method.response, response))) await once(call, "drain", { signal: context.signal });
-      }
-      call.end();
+      const { stallTimeoutMs } = this.gate;
+      await sendAll(call, handler(input, context), { type: method.response, signal: context.signal, stallTimeoutMs });
     } catch (error) {
       if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
     }
@@ -158,7 +158,7 @@ export class Router {
 
   private statusFor(path: string, cause: unknown): StatusObject {
     const error = HearthError.from(cause);
-    if (error.code === Code.INTERNAL) this.log.error({ err: cause, method: path }, "a request failed");
+    if (error.code === Code.INTERNAL) this.gate.log.error({ err: cause, method: path }, "a request failed");
     const details = Buffer.from(error.message).subarray(0, MAX_ERROR_MESSAGE_BYTES).toString();
     const metadata = new Metadata();
     if (error.missing.length > 0) metadata.set(STATUS_DETAILS_TRAILER, encode(rpc.Status, statusOf(error)));

@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { createServer as createSecureServer } from "node:https";
-import type { AddressInfo } from "node:net";
+import { type AddressInfo, isIP } from "node:net";
 import { unescape as unescapePath } from "node:querystring";
 import { TLSSocket } from "node:tls";
 import type { Address } from "../../reapi/address.js";
-import { Code, HearthError } from "../../reapi/errors.js";
+import { Code, HearthError, quote } from "../../reapi/errors.js";
 import { Caller } from "../access/caller.js";
 import { cannotListen, type Gate, type Listener } from "../listener.js";
 import { type Exchange, type Route, sendText } from "./route.js";
@@ -18,7 +18,6 @@ const STATUS_OF_CODE: Partial<Record<Code, number>> = {
   [Code.UNAVAILABLE]: 503,
   [Code.RESOURCE_EXHAUSTED]: 507,
 };
-const STALLED_CLIENT_MS = 120_000;
 
 /** `routes` gives nothing while the server is starting or stopping. */
 export async function listenHttp(
@@ -52,7 +51,7 @@ export async function listenHttp(
   const server = certificates
     ? createSecureServer({ ...limits, ...certificates }, respond)
     : createServer(limits, respond);
-  server.timeout = STALLED_CLIENT_MS;
+  server.timeout = gate.stallTimeoutMs;
   await once(server.listen(address.port, address.host), "listening").catch((error: unknown) => {
     throw cannotListen(address, "--http", error);
   });
@@ -75,6 +74,7 @@ async function dispatch(
     .setHeader("x-content-type-options", "nosniff")
     .setHeader("content-security-policy", "sandbox; default-src 'none'");
   if (!routes) throw new HearthError(Code.UNAVAILABLE, "not ready");
+  checkHost(request, gate);
   const [path = "", query] = (request.url ?? "").split("?", 2);
   const matching = routes.filter((route) => route.path.test(path));
   const route = matching.find(({ method }) => method === (request.method === "HEAD" ? "GET" : request.method));
@@ -91,6 +91,16 @@ async function dispatch(
   const caller = await callerOf(request, gate);
   route.authorize(caller, parts);
   await route.handle({ request, response, parts, caller, query: new URLSearchParams(query) });
+}
+
+/** A web page can reach loopback by pointing its own name there, but it cannot hide that name. */
+function checkHost({ headers }: IncomingMessage, { hostNames }: Gate): void {
+  const name = URL.parse(`http://${headers.host ?? "localhost"}`)?.hostname ?? "";
+  if (!hostNames || hostNames.includes(name) || isIP(name.replace(/^\[|\]$/g, ""))) return;
+  throw new HearthError(
+    Code.PERMISSION_DENIED,
+    `this server does not answer to the name ${quote(name)}. Set publicUrl, or configure auth.`,
+  );
 }
 
 async function callerOf({ socket, headers }: IncomingMessage, { tls, authenticator }: Gate): Promise<Caller> {

@@ -1,7 +1,7 @@
 // Node.js has zstd only from 22.15, and no binding for 20 installs without a compiler. So this
 // packs with the real library built for WebAssembly, and unpacks with a decoder in JavaScript.
 import { Decompress } from "fzstd";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
 import type { Chunks } from "../blob-store.js";
 import { zstdBlocks } from "./zstd-blocks.js";
 
@@ -20,13 +20,12 @@ export async function* compressZstd(chunks: Chunks): AsyncIterable<Uint8Array> {
 
 export async function* decompressZstd(chunks: Chunks): AsyncIterable<Uint8Array> {
   const unpacked: Uint8Array[] = [];
-  const pacer = new Pacer();
   let frame: Decompress | undefined;
   for await (const { bytes, endsFrame } of zstdBlocks(chunks)) {
     frame ??= new Decompress((data) => unpacked.push(data));
     frame.push(bytes, endsFrame);
     if (endsFrame) frame = undefined;
     yield* unpacked.splice(0);
-    await pacer.pace();
+    await pace();
   }
 }

@@ -1,7 +1,7 @@
 import { rm } from "node:fs/promises";
 import { Code, errnoOf, HearthError } from "../../reapi/errors.js";
 import type { Log } from "../../reapi/log.js";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
 import { KiB } from "../../reapi/units.js";
 import { type Chunks, concatChunks } from "../blob-store.js";
 import {
@@ -12,7 +12,7 @@ import {
   type Occupancy,
   type StoredValue,
 } from "../byte-store.js";
-import { writeChunk } from "../file-chunks.js";
+import { writeChunks } from "../file-chunks.js";
 import { ageCheckIntervalMs, type NeededKeys, type Retention } from "../retention.js";
 import { type DiskLayout, prepareDiskFormat } from "./disk-format.js";
 import { DiskIndex } from "./disk-index.js";
@@ -75,11 +75,10 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   async sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
-    const pacer = new Pacer();
     const sizes: (number | undefined)[] = [];
     for (const key of keys) {
       sizes.push(this.use(key)?.size);
-      if (sizes.length % 256 === 0) await pacer.pace();
+      if (sizes.length % 256 === 0) await pace();
     }
     await this.recency.saveIfFull();
     return sizes;
@@ -171,18 +170,18 @@ export class DiskStore implements ByteStore, Inventory {
   private async writeFile(key: string, chunks: Chunks): Promise<Entry | undefined> {
     const place = { shard: this.files.chooseShard(), createdAt: this.recency.nextStamp() };
     let size = 0;
+    const { space } = this;
+    async function* claimed(): AsyncIterable<Uint8Array> {
+      for await (const chunk of chunks) {
+        await space.claim(roundToBlocks(size + chunk.length) - roundToBlocks(size));
+        size += chunk.length;
+        yield chunk;
+      }
+    }
     this.filesBeingWritten++;
     try {
       const file = await this.files.create(key, place);
-      try {
-        for await (const chunk of chunks) {
-          await this.space.claim(roundToBlocks(size + chunk.length) - roundToBlocks(size));
-          size += chunk.length;
-          await writeChunk(file.fd, chunk);
-        }
-      } finally {
-        await file.close();
-      }
+      await writeChunks(file.fd, claimed()).finally(() => file.close());
       return await this.index.put(key, this.newEntry(size, place));
     } catch (error) {
       await this.space.discard(key, this.newEntry(size, place));

@@ -2,17 +2,18 @@ import { createHash } from "node:crypto";
 import { type Digest, digestKey } from "../../reapi/digest.js";
 import type { DirectorySource, InputDirectory, InputEntry } from "../../reapi/directory.js";
 import type { Observed } from "../../reapi/job.js";
-import { Pacer } from "../../reapi/pacer.js";
+import { pace } from "../../reapi/pace.js";
+import { splitPath } from "../../reapi/resolve-path.js";
 
 /** Equal for two input roots only if an action that makes these observations cannot tell them apart. It is a stored format. */
 export async function fingerprintOf(observed: Observed, root: Digest, directories: DirectorySource): Promise<string> {
-  const [hash, pacer] = [createHash("sha256"), new Pacer()];
+  const hash = createHash("sha256");
   const opened = new Map<string, InputDirectory | undefined>();
 
   const entryAt = async (path: string): Promise<InputEntry | undefined> => {
-    const slash = path.lastIndexOf("/");
     if (path === "") return { kind: "directory", digest: root };
-    return (await directoryAt(path.slice(0, Math.max(slash, 0))))?.get(path.slice(slash + 1));
+    const { parent, name } = splitPath(path);
+    return (await directoryAt(parent))?.get(name);
   };
   const directoryAt = async (path: string): Promise<InputDirectory | undefined> => {
     if (!opened.has(path)) {
@@ -24,7 +25,7 @@ export async function fingerprintOf(observed: Observed, root: Digest, directorie
   const add = async (paths: readonly string[], see: (path: string) => Promise<unknown>): Promise<void> => {
     for (const path of paths) {
       hash.update(JSON.stringify([path, await see(path)]));
-      await pacer.pace();
+      await pace();
     }
   };
 

@@ -9,7 +9,7 @@ export const cacheResource: Resource = {
   jsonPath: "/api/cache",
   async load({ caller }, { leaves }): Promise<Loaded> {
     caller.require("admin");
-    const stores = await statsOf(leaves.filter(({ type }) => type !== "s3"));
+    const stores = await statsOf(leaves.filter((leaf) => leaf.isLocal));
     const list = table(stores, {
       Store: ({ name }) => name ?? "",
       Type: ({ type }) => type ?? "",

@@ -1,0 +1,34 @@
+import { deepStrictEqual } from "node:assert/strict";
+import { createHash, randomBytes } from "node:crypto";
+import type { re, WireDigest } from "../src/reapi/messages.js";
+import { MiB } from "../src/reapi/units.js";
+import { type ActionSpec, type Client, collect, responseOf, wireDigestOf } from "../test/support/client.js";
+
+/** Distinct small files in 50 folders, or in folders of 100 if that makes more. */
+export function manyFiles(count: number): Record<string, string> {
+  const folders = Math.max(50, count / 100);
+  return Object.fromEntries(Array.from({ length: count }, (_, index) => [`d${index % folders}/f${index}`, `${index}`]));
+}
+
+export function smallBlobs(count: number): Map<string, Buffer> {
+  const blobs = Array.from({ length: count }, () => randomBytes(500));
+  return new Map(blobs.map((data) => [wireDigestOf(data).hash ?? "", data]));
+}
+
+/** A new blob, which takes the client one MiB of memory. */
+export function largeBlob(mebibytes: number): { digest: WireDigest; parts: Buffer[] } {
+  const parts: Buffer[] = Array(mebibytes).fill(randomBytes(MiB));
+  const hash = parts.reduce((all, part) => all.update(part), createHash("sha256")).digest("hex");
+  return { digest: { hash, sizeBytes: mebibytes * MiB }, parts };
+}
+
+/** Fails unless the action succeeds. */
+export async function executeWell(
+  client: Client,
+  actionDigest: WireDigest,
+  spec: Partial<ActionSpec> = {},
+): Promise<re.ExecuteResponse> {
+  const response = responseOf((await collect(client.execute(actionDigest, spec))).at(-1));
+  deepStrictEqual([response.status?.message ?? "", response.status?.code ?? 0, response.result?.exitCode], ["", 0, 0]);
+  return response;
+}

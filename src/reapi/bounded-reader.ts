@@ -1,0 +1,14 @@
+import protobuf from "protobufjs/minimal.js";
+
+/** Two bytes can decode to an object of a hundred, so size alone bounds nothing. The largest Tree has 2,400,000. */
+const MAX_FIELDS = 3_000_000;
+
+/** Gives up on a message with too many fields. */
+export class BoundedReader extends protobuf.BufferReader {
+  private fields = 0;
+
+  override tag(): number {
+    if (++this.fields > MAX_FIELDS) throw new Error(`it has more than ${MAX_FIELDS} fields`);
+    return super.tag();
+  }
+}

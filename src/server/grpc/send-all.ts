@@ -1,0 +1,29 @@
+import type { Writable } from "node:stream";
+import { abortable, orNothingAfter } from "../../reapi/abort.js";
+import { Code, HearthError } from "../../reapi/errors.js";
+import { type Encoder, encode } from "../../reapi/messages.js";
+import { formatDuration } from "../../reapi/units.js";
+
+/** The stream itself would take sixteen, each of which may be a chunk of a blob. */
+const MAX_UNSENT_MESSAGES = 2;
+
+/** Sends at the client's pace, and gives up on one that stops reading. */
+export async function sendAll<Fields>(
+  call: Writable,
+  responses: AsyncIterable<Fields>,
+  { type, signal, stallTimeoutMs }: { type: Encoder<Fields>; signal: AbortSignal; stallTimeoutMs: number },
+): Promise<void> {
+  let previous = Promise.resolve(true);
+  for await (const response of responses) {
+    signal.throwIfAborted();
+    const bytes = encode(type, response);
+    const sent = new Promise<boolean>((resolve) => call.write(bytes, () => resolve(true)));
+    if (
+      call.writableLength >= MAX_UNSENT_MESSAGES &&
+      !(await orNothingAfter(abortable(previous, signal), stallTimeoutMs))
+    )
+      throw new HearthError(Code.UNAVAILABLE, `the client has read nothing for ${formatDuration(stallTimeoutMs)}`);
+    previous = sent;
+  }
+  call.end();
+}
