@@ -7,7 +7,7 @@ import { JARS, javaWorkspace } from "../test/support/java-workspace.js";
 import { repeat } from "./report.js";
 
 /** After this many builds, a further one no longer gets faster. */
-export const BUILDS_TO_HEAT = 4;
+const BUILDS_TO_HEAT = 7;
 
 /** Clean builds of one workspace, each checked against the jars of the first, which is local. */
 export class JavaBuilds {

@@ -1,4 +1,5 @@
 import { availableParallelism, totalmem } from "node:os";
+import { getHeapStatistics } from "node:v8";
 import { z } from "zod";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
@@ -49,7 +50,9 @@ const execution = z
     abandonAfter: duration.prefault("10s"),
     waitForExecutor: duration.prefault("30s"),
     botSessionTimeout: duration.prefault("30s"),
-    maxOperations: count(1).default(100_000),
+    maxOperations: count(1)
+      .default(operationsThatFit)
+      .describe("Default: 100000, or as many as fit in half of the heap."),
   })
   .transform((values) => ({ ...values, defaultTimeout: Math.min(values.defaultTimeout, values.maxTimeout) }));
 
@@ -150,4 +153,9 @@ export type Config = z.output<typeof configSchema> & {
 /** In a container, its limit. */
 function machineMemory(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
+}
+
+/** A waiting action and its client's call take about 20 KB. */
+function operationsThatFit(): number {
+  return Math.min(Math.floor(getHeapStatistics().heap_size_limit / 2 / 20_000), 100_000);
 }

@@ -10,11 +10,13 @@ import { type ActionResult, type Any, type ExecuteResponse, hearthV1, pack } fro
 import { statusOf } from "../reapi/status.js";
 import { secondsAndNanos } from "../reapi/time.js";
 import { formatDuration } from "../reapi/units.js";
-import type { Exit } from "../sandbox/sandbox.js";
+import type { Exit, Usage } from "../sandbox/sandbox.js";
 import type { BlobStore } from "../storage/blob-store.js";
 
 export interface Outcome {
   readonly exit: Exit;
+  /** For a process that lives on. It is measured while the outputs are collected. */
+  readonly usage?: Promise<Usage>;
   /** Set if the command did not run to its end. */
   readonly error?: HearthError;
   /** Stores stdout and stderr. */
@@ -53,7 +55,7 @@ export async function perform(
   const executionEnd = Date.now();
 
   const { stored, failure } = options.discard ? {} : await store(job, { directory, outcome, ...options }, signal);
-  const report = await directory.finish();
+  const [report, usage] = [await directory.finish(), await outcome.usage];
   if (report.error) run.onDirectoryFault?.();
   if (report.observed) run.onObserved?.(report.observed);
   signal.throwIfAborted();
@@ -68,7 +70,7 @@ export async function perform(
     virtualExecutionDuration: secondsAndNanos(executionEnd - executionStart),
     outputUploadStartTimestamp: secondsAndNanos(executionEnd),
     outputUploadCompletedTimestamp: secondsAndNanos(Date.now()),
-    auxiliaryMetadata: [...describeExit(outcome.exit), ...report.metadata],
+    auxiliaryMetadata: [...describeExit({ usage, ...outcome.exit }), ...report.metadata],
   };
   return {
     result: { ...stored, exitCode, executionMetadata },

@@ -81,7 +81,7 @@ export class WorkerRunner {
     const use = describeUse(seat);
     const warm = use.warm === true;
     const concurrency = [...seat.pool.workers].reduce((sum, worker) => sum + worker.active, 0);
-    let ending: Exchanged["kind"] = "broken";
+    let ending = "broken" as Exchanged["kind"];
 
     const execute = async (limited: AbortSignal): Promise<Outcome> => {
       const start = performance.now();
@@ -93,14 +93,13 @@ export class WorkerRunner {
       const durationMs = performance.now() - start;
       use.timeSavedMs = warm ? seat.pool.timeSavedBy(durationMs) : 0;
       seat.pool.recordRequest({ durationMs, warm, isReplay });
-      const usage = await seat.worker.bill();
-      recycleIfSpent(seat.worker, plan.settings.maxRequests);
-      return { ...outcome, exit: { ...outcome.exit, usage } };
+      return { ...outcome, usage: seat.worker.bill() };
     };
     // A tool may remember that it could not read a file, as a JVM does of a class.
     const onDirectoryFault = (): void => seat.worker.retire(ColdReason.REPLACED, "its last worker was denied a file");
     const staged = { directory: seat.workspace.directory, stagingStart: seat.stagingStart, execute, onDirectoryFault };
     const response = await perform(plan.job, staged, { ...this.options, discard: isReplay }, signal);
+    if (ending === "answered") recycleIfSpent(seat.worker, plan.settings.maxRequests);
     return { response: addWorkerUse(checkSandboxWasUsed(response, attempt), use), ending, warm, concurrency };
   }
 

@@ -11,6 +11,7 @@ export const MAX_CACHED_DIRECTORIES = 20_000;
 
 const MAX_NAME_BYTES = 255;
 const MAX_TARGET_LENGTH = 4095;
+const TIMESTAMP_RANGE = { start: Date.parse("0001-01-01"), end: Date.parse("+010000-01-01") };
 
 export interface InputFile {
   readonly kind: "file";
@@ -57,7 +58,7 @@ export function parseDirectory(bytes: Uint8Array, digest: Digest): InputDirector
       kind: "file",
       digest: parseDigest(file.digest, digest.fn, `input file ${quote(name)}`),
       mode: modeOf(file),
-      mtimeMs: properties?.mtime ? millisOf(properties.mtime) : undefined,
+      mtimeMs: mtimeOf(file),
       isTool: properties?.properties?.some((property) => property.name === TOOL_INPUT_PROPERTY) ?? false,
     });
   }
@@ -72,6 +73,13 @@ export function parseDirectory(bytes: Uint8Array, digest: Digest): InputDirector
     add(name ?? "", { kind: "symlink", target });
   }
   return entries;
+}
+
+function mtimeOf({ name, nodeProperties }: re.FileNode.$Properties): number | undefined {
+  if (!nodeProperties?.mtime) return undefined;
+  const millis = millisOf(nodeProperties.mtime);
+  if (millis >= TIMESTAMP_RANGE.start && millis < TIMESTAMP_RANGE.end) return millis;
+  throw invalidArgument(`input file ${quote(name ?? "")} has an mtime outside the years 1 to 9999`);
 }
 
 function modeOf(file: re.FileNode.$Properties): number {

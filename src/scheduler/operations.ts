@@ -68,8 +68,9 @@ export class Operations {
         for (const share of Object.keys(task.operations)) this.recentlyFinished.set(operationName(task, share), true);
       const audience = this.audiences.get(id);
       if (!audience) return;
+      const before = audience.latest;
       audience.latest = task ?? "lost";
-      audience.changes.announce();
+      if (!task || typeof before !== "object" || concerns(audience, before, task)) audience.changes.announce();
     });
   }
 
@@ -164,6 +165,16 @@ export class Operations {
       return changed && { operations: { ...operations, [share]: changed } };
     });
   }
+}
+
+/** A client that joins is no news to the others. Waking them all each time would cost the square of their number. */
+function concerns({ callsByShare }: Audience, before: TaskRecord, after: TaskRecord): boolean {
+  if (stageOf(before) !== stageOf(after)) return true;
+  for (const share of callsByShare.keys()) {
+    const [was, is] = [before.operations[share], after.operations[share]];
+    if (was?.server !== is?.server || was?.isCancelled !== is?.isCancelled) return true;
+  }
+  return false;
 }
 
 function parseName(name: string): { taskId: string; share: string } {

@@ -149,4 +149,16 @@ describe("a full disk", () => {
     }
     expect([[...new Set(failures)], process.exitCode]).toEqual([[Code.RESOURCE_EXHAUSTED], null]);
   });
+
+  it("fails an action that overlooks it, and caches nothing", async () => {
+    const { client } = await startHearth(onSmallDisk(temporaryFolder()));
+    const ran = await client.sh("cat /dev/zero > filler 2> /dev/null; echo lost > out 2> /dev/null; true", {
+      outputs: ["out"],
+    });
+    expect(ran).toMatchObject({ code: Code.RESOURCE_EXHAUSTED, error: /executor's disk is full/, exitCode: 0 });
+    expect(await client.isCached(ran.actionDigest)).toBe(false);
+    await expect
+      .poll(async () => (await client.sh("echo kept > out", { outputs: ["out"] })).files)
+      .toEqual({ out: "kept\n" });
+  });
 });

@@ -1,6 +1,7 @@
 import type { ExecutorProfile } from "../../src/reapi/job.js";
 import { Dispatcher } from "../../src/scheduler/dispatch/dispatcher.js";
-import { Clock, seededRandom } from "./clock.js";
+import { seededRandom } from "../support/seed.js";
+import { Clock } from "./clock.js";
 
 const SLOTS = 2;
 /** What an executor's memory holds. The worker that has been idle longest makes way. */

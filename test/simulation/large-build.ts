@@ -4,7 +4,7 @@ import { HistoryStore } from "../../src/events/history/history-store.js";
 import type { BuildRecord } from "../../src/events/history/records.js";
 import { GiB } from "../../src/reapi/units.js";
 import { wireDigestOf } from "../support/client.js";
-import { seededRandom } from "./clock.js";
+import { seededRandom } from "../support/seed.js";
 
 const SLOTS = 40;
 

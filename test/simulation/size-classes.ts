@@ -3,7 +3,7 @@ import type { Outcome } from "../../src/scheduler/size-class/action-stats.js";
 import { type Attempt, SizeClassAnalyzer } from "../../src/scheduler/size-class/analyzer.js";
 import { pageRank } from "../../src/scheduler/size-class/strategies.js";
 import type { SchedulerState } from "../../src/scheduler/state/table.js";
-import { seededRandom } from "./clock.js";
+import { seededRandom } from "../support/seed.js";
 
 const CLASSES = [1, 2, 4, 8];
 const LARGEST = 8;

@@ -11,6 +11,7 @@ export interface BazelRun {
   readonly output: string;
   readonly seconds: number;
   readonly succeeded: boolean;
+  readonly exitCode: number | undefined;
   /** From Bazel's closing line: how many processes ran as "remote", "worker", "remote cache hit" and so on. */
   readonly processes: Record<string, number>;
 }
@@ -39,13 +40,18 @@ export class Workspace {
   async attempt(...args: string[]): Promise<BazelRun> {
     const start = performance.now();
     const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc", ...TEST_STARTUP];
-    const { all, failed } = await execa("bazel", [...startup, ...args], { cwd: this.folder, all: true, reject: false });
+    const { all, failed, exitCode } = await execa("bazel", [...startup, ...args], {
+      cwd: this.folder,
+      all: true,
+      reject: false,
+    });
     const summary = /INFO: \d+ process(?:es)?: (.*)\./.exec(all)?.[1] ?? "";
     const counts = [...summary.matchAll(/(\d+) ([^,]+)/g)].map(([, count, kind]) => [kind, Number(count)]);
     return {
       output: all,
       seconds: (performance.now() - start) / 1000,
       succeeded: !failed,
+      exitCode,
       processes: Object.fromEntries(counts),
     };
   }

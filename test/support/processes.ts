@@ -21,6 +21,12 @@ export function processesWith(argument: string): number[] {
   });
 }
 
+export function processesMentioning(text: string): string[] {
+  return allPids()
+    .map((pid) => readProc(pid, "cmdline"))
+    .filter((line) => line.includes(text));
+}
+
 export function childrenOf(parent: number | undefined): number[] {
   return allPids().filter((pid) => readProc(pid, "status").includes(`\nPPid:\t${parent}\n`));
 }

@@ -2,13 +2,14 @@ import { once } from "node:events";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** A TCP proxy on loopback that can add latency, count bytes and cut its connections. */
+/** A TCP proxy on loopback that can add latency, count bytes, and stall or cut its connections. */
 export class TcpProxy {
   bytesToServer = 0;
   bytesToClient = 0;
   /** Cuts every connection once this many bytes have gone to clients. */
   cutAfterBytesToClient = Number.POSITIVE_INFINITY;
   port = 0;
+  private cutOnceAt = Number.POSITIVE_INFINITY;
   private readonly sockets = new Set<Socket>();
   private readonly server = createServer({ noDelay: true }, (client) => this.join(client));
 
@@ -29,7 +30,20 @@ export class TcpProxy {
   }
 
   cut(): void {
+    this.cutOnceAt = Number.POSITIVE_INFINITY;
     for (const socket of this.sockets) socket.destroy();
+  }
+
+  cutOnceAfterBytesToClient(bytes: number): void {
+    this.cutOnceAt = this.bytesToClient + bytes;
+  }
+
+  /** Passes nothing on, and so stops both ends, for this long. */
+  async stall(millis: number): Promise<void> {
+    const sockets = [...this.sockets];
+    for (const socket of sockets) socket.pause();
+    await sleep(millis);
+    for (const socket of sockets) socket.resume();
   }
 
   async dispose(): Promise<void> {
@@ -47,7 +61,7 @@ export class TcpProxy {
       from.on("error", () => {}).on("close", () => this.sockets.delete(from) && to.destroy());
       from.on("data", async (chunk) => {
         this[counter] += chunk.length;
-        if (this.bytesToClient > this.cutAfterBytesToClient) this.cut();
+        if (this.bytesToClient > Math.min(this.cutAfterBytesToClient, this.cutOnceAt)) this.cut();
         if (this.latencyMs > 0) await sleep(this.latencyMs / 2);
         to.write(chunk);
       });

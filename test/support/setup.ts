@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect } from "vitest";
+import { SEED } from "./seed.js";
 
-// The same cases on every run, unless SEED asks for others.
-fc.configureGlobal({ seed: Number(process.env.SEED ?? 20260101) });
+fc.configureGlobal({ seed: SEED });
 
 // On its own, toMatchObject lets a RegExp stand for any value at all. This makes it stand for matching text.
 expect.addEqualityTesters([

@@ -6,7 +6,7 @@ import type { StagingParts } from "./tree-diff.js";
 
 /** `folder` is empty, and on the file system of the trash. */
 export function openNaiveDirectories(folder: string, staging: StagingParts): BuildDirectories {
-  const parts = { ...staging, clockProbe: folder };
+  const parts = { ...staging, probe: folder };
   let lastId = 0;
   return {
     create(): Promise<NaiveDirectory> {

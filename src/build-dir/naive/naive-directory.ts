@@ -1,10 +1,9 @@
-import { statSync, utimesSync } from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
-import { missingInputs } from "../../reapi/errors.js";
+import { Code, HearthError, missingInputs } from "../../reapi/errors.js";
 import type { BuildDirectory, DirectoryReport } from "../build-directory.js";
 import { DiskFolder } from "./disk-folder.js";
+import { isFull, waitForClockTick } from "./file-system.js";
 import { Repair } from "./repair.js";
 import type { StagedDirectory } from "./staged.js";
 import { adoptEmptyFolder, type StagingParts, TreeDiff } from "./tree-diff.js";
@@ -14,6 +13,12 @@ const EARLY_REPAIR_DELAY_MS = 10;
 /** Something else on the machine, such as a cleaner of old files, may visit a directory that stands idle. */
 const EARLY_REPAIR_HOLDS_MS = 2000;
 
+/** A tool may not notice that a write has failed, and exit with 0. */
+const DISK_FULL = new HearthError(
+  Code.RESOURCE_EXHAUSTED,
+  "the executor's disk is full, so the outputs cannot be trusted. Free some room, and retry.",
+);
+
 interface Repaired {
   readonly damaged: string[];
   readonly at: number;
@@ -21,12 +26,13 @@ interface Repaired {
 
 export interface NaiveParts extends StagingParts {
   /** A folder on the same file system whose times may be changed. */
-  readonly clockProbe: string;
+  readonly probe: string;
 }
 
 /** An input root of real files, which is kept from one action to the next. */
 export class NaiveDirectory implements BuildDirectory {
   private staged: StagedDirectory;
+  private diskWasFull = false;
   private earlyRepairTimer: NodeJS.Timeout | undefined;
   /** Gives nothing if it failed. */
   private earlyRepair: Promise<Repaired | undefined> | undefined;
@@ -55,6 +61,7 @@ export class NaiveDirectory implements BuildDirectory {
   }
 
   async stage(root: Digest, signal: AbortSignal): Promise<string[]> {
+    this.diskWasFull = false;
     await this.parts.trash.relieve();
     const early = await this.takeEarlyRepair();
     const { damaged } = early && performance.now() - early.at < EARLY_REPAIR_HOLDS_MS ? early : await this.repair();
@@ -63,7 +70,7 @@ export class NaiveDirectory implements BuildDirectory {
       await this.inRoot((folder) => diff.apply(folder, this.staged, root));
       if (diff.missing.size > 0) throw missingInputs([...diff.missing.values()]);
     }
-    await waitForClockTick(this.parts.clockProbe);
+    await waitForClockTick(this.parts.probe);
     return damaged;
   }
 
@@ -73,12 +80,14 @@ export class NaiveDirectory implements BuildDirectory {
     }, EARLY_REPAIR_DELAY_MS);
   }
 
+  /** It is opened just before the command runs and just after, which is when to look at the disk. */
   open(): Promise<DiskFolder> {
+    this.diskWasFull ||= isFull(this.parts.probe);
     return this.place.parent.enter(this.place.name);
   }
 
   async finish(): Promise<DirectoryReport> {
-    return { metadata: [] };
+    return { metadata: [], error: this.diskWasFull ? DISK_FULL : undefined };
   }
 
   async createNested(parentPath: string, name: string): Promise<BuildDirectory> {
@@ -119,7 +128,7 @@ export class NaiveDirectory implements BuildDirectory {
   }
 
   private async inRoot(use: (folder: DiskFolder) => Promise<void>): Promise<void> {
-    const folder = await this.open();
+    const folder = await this.place.parent.enter(this.place.name);
     await use(folder).finally(() => folder.close());
   }
 
@@ -142,17 +151,4 @@ export class NaiveDirectory implements BuildDirectory {
       folder.close();
     }
   }
-}
-
-/**
- * File times advance in ticks, of 4 ms on many kernels. A write in the same tick as the staging would
- * leave a stamp unchanged, so the command starts only in a later one.
- */
-async function waitForClockTick(probe: string): Promise<void> {
-  const now = (): number => {
-    utimesSync(probe, new Date(), new Date());
-    return statSync(probe).ctimeMs;
-  };
-  const stagedAt = now();
-  while (now() === stagedAt) await sleep(1);
 }

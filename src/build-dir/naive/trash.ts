@@ -1,5 +1,5 @@
-import { lstatSync, renameSync, rmdirSync, unlinkSync } from "node:fs";
-import { mkdir, readdir, unlink } from "node:fs/promises";
+import { lstatSync, renameSync, unlinkSync } from "node:fs";
+import { mkdir, readdir, rmdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { errnoOf } from "../../reapi/errors.js";
@@ -87,7 +87,8 @@ export class Trash {
     } finally {
       folder.close();
     }
-    rmdirSync(path);
+    // Freeing its block can wait for the disk.
+    await rmdir(path);
   }
 
   private pathOf(item: number): string {

@@ -1,7 +1,8 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import { type Database, open, type RootDatabase } from "lmdb";
+import type { Database, RootDatabase } from "lmdb";
 import { pace } from "../../reapi/pace.js";
+import { openLmdb } from "../../storage/disk/open-lmdb.js";
 import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
 import {
   type ActionRecord,
@@ -45,7 +46,7 @@ export class HistoryStore {
     const marker = { ...FORMAT, path: join(folder, "format.json") };
     await mkdir(folder, { recursive: true });
     if (!(await readVersioned(marker))) await writeVersioned(marker);
-    return new HistoryStore(open({ path: folder, noSubdir: false }), retention);
+    return new HistoryStore(openLmdb(folder), retention);
   }
 
   private constructor(

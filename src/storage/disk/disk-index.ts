@@ -1,9 +1,10 @@
 import { statSync } from "node:fs";
 import { constants } from "node:os";
 import { join } from "node:path";
-import { type Database, open, type RootDatabase } from "lmdb";
+import type { Database, RootDatabase } from "lmdb";
 import { messageOf } from "../../reapi/errors.js";
 import { decodeEntry, type Entry, encodeEntry, fileBytesOf, INLINE, indexBytesOf } from "./entry.js";
+import { openLmdb } from "./open-lmdb.js";
 
 /** Kept in step with the entries, so that opening a store reads one record. */
 export interface Totals {
@@ -45,7 +46,7 @@ export class DiskIndex {
   private readonly state: Database<Totals, "totals">;
 
   constructor(private readonly directory: string) {
-    this.root = open({ path: directory, noSubdir: false });
+    this.root = openLmdb(directory);
     this.entries = this.root.openDB("entries", { encoding: "binary" });
     this.inlineValues = this.root.openDB("inline", { encoding: "binary" });
     this.queue = this.root.openDB("queue", { encoding: "string" });

@@ -76,6 +76,7 @@ export class DiskStore implements ByteStore, Inventory {
 
   async sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
     const sizes: (number | undefined)[] = [];
+    this.recency.advanceEpoch();
     for (const key of keys) {
       sizes.push(this.use(key)?.size);
       if (sizes.length % 256 === 0) await pace();
@@ -85,6 +86,7 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
+    this.recency.advanceEpoch();
     const entry = this.use(key);
     if (!entry || (size ?? entry.size) !== entry.size) throw notStored(key);
     yield* this.readEntry(key, entry);

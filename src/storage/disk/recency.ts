@@ -42,7 +42,8 @@ export class Recency {
     );
   }
 
-  noteUse(key: string, entry: Entry): void {
+  /** Call before a look-up, or a run of them. */
+  advanceEpoch(): void {
     if (
       this.bytesInEpoch > this.retention.maxBytes / EPOCHS_PER_CAPACITY ||
       Date.now() - this.epochStart / 1000 > ageCheckIntervalMs(this.retention)
@@ -50,6 +51,9 @@ export class Recency {
       this.epochStart = this.nextStamp();
       this.bytesInEpoch = 0;
     }
+  }
+
+  noteUse(key: string, entry: Entry): void {
     if (entry.usedAt >= this.epochStart) return;
     this.unsaved.set(key, this.nextStamp());
     this.saveTimer ??= setTimeout(() => this.save(), SAVE_DELAY_MS).unref();

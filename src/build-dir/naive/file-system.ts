@@ -1,0 +1,25 @@
+import { statfsSync, statSync, utimesSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { KiB } from "../../reapi/units.js";
+
+/** Some file systems refuse a write a little before their last block. */
+const MIN_FREE_BYTES = 256 * KiB;
+
+/** A total of 0 means that the file system does not count that. */
+export function isFull(probe: string): boolean {
+  const { blocks, bavail, bsize, files, ffree } = statfsSync(probe);
+  return (blocks > 0 && bavail * bsize < MIN_FREE_BYTES) || (files > 0 && ffree === 0);
+}
+
+/**
+ * File times advance in ticks, of 4 ms on many kernels. A write in the same tick as the staging would
+ * leave a stamp unchanged, so the command starts only in a later one.
+ */
+export async function waitForClockTick(probe: string): Promise<void> {
+  const now = (): number => {
+    utimesSync(probe, new Date(), new Date());
+    return statSync(probe).ctimeMs;
+  };
+  const stagedAt = now();
+  while (now() === stagedAt) await sleep(1);
+}
