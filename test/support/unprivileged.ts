@@ -3,7 +3,7 @@ import { execaSync } from "execa";
 import { afterAll } from "vitest";
 import { type HearthOptions, REPOSITORY, removeFolder } from "./hearth.js";
 
-export const UNPRIVILEGED_UID = 5;
+const UNPRIVILEGED_UID = 5;
 
 /** Runs a shell command as root in a mount namespace of the server's own, and then the server. */
 export function afterMounting(script: string): string[] {

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { Code, HearthError, quote } from "../../reapi/errors.js";
 import { matchesInstance } from "../../reapi/resource-name.js";
 
-export const ROLES = ["read", "write", "execute", "executor", "admin"] as const;
+const ROLES = ["read", "write", "execute", "executor", "admin"] as const;
 export type Role = (typeof ROLES)[number];
 
 /** `upload` is for blobs, which prove themselves. `write` is for action results, which can poison the cache. */
