@@ -81,7 +81,8 @@ export class Worker {
 
   async measure(): Promise<Usage | undefined> {
     const usage = await this.running?.usage();
-    if (usage?.memoryBytes) this.memoryBytes = usage.memoryBytes;
+    // One that is still starting has yet to grow, and keeps the room that it was given.
+    if (usage?.memoryBytes) this.memoryBytes = Math.max(usage.memoryBytes, this.answered > 0 ? 0 : this.memoryBytes);
     return usage;
   }
 

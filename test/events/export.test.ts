@@ -5,8 +5,7 @@ import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { expect, it, onTestFinished } from "vitest";
 import { Methods } from "../../src/reapi/methods.js";
-import { Authenticator } from "../../src/server/access/authenticator.js";
-import { EVERYTHING } from "../../src/server/access/caller.js";
+import { Authenticator, OPEN_TO_ALL } from "../../src/server/access/authenticator.js";
 import { listenGrpc } from "../../src/server/grpc/grpc-server.js";
 import { quietLog, startHearth } from "../support/fixtures.js";
 import { REPOSITORY } from "../support/hearth.js";
@@ -56,7 +55,8 @@ it("queues a bounded number of actions for an absent logger, and sends again wha
     }
   }
   const gate = {
-    authenticator: new Authenticator({ anonymous: EVERYTHING, apiKeys: [], certificates: [] }),
+    authenticator: new Authenticator(OPEN_TO_ALL),
+    stallTimeoutMs: 60_000,
     log: quietLog,
   };
   const logger = await listenGrpc(

@@ -172,10 +172,6 @@ export class FarmExecutor extends HearthProcess {
     await executor.says("stderr", /joined the farm/);
     return executor;
   }
-
-  get timesJoined(): number {
-    return this.stderr.split("joined the farm").length - 1;
-  }
 }
 
 /** `hearth output-service`, on a free port unless it is given one. */
