@@ -1,3 +1,4 @@
+import { fitsInReply, tooLargeForReply } from "../reapi/action-result.js";
 import type { DeclaredOutput } from "../reapi/command.js";
 import { failedPrecondition, quote } from "../reapi/errors.js";
 import { mapSettling } from "../reapi/map-settling.js";
@@ -29,13 +30,15 @@ export async function collectOutputs(root: Folder, context: UploadContext): Prom
       const value = output?.[field];
       return value ? [value] : [];
     });
-  return {
+  const result = {
     outputFiles: all("file"),
     outputDirectories: all("directory"),
     outputSymlinks: all("symlink"),
     outputFileSymlinks: all("fileSymlink"),
     outputDirectorySymlinks: all("directorySymlink"),
   };
+  if (!fitsInReply(result)) throw tooLargeForReply();
+  return result;
 }
 
 function collectOutput(root: Folder, output: DeclaredOutput, uploader: OutputUploader): Promise<Collected | undefined> {

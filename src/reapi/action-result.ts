@@ -1,8 +1,12 @@
 import type { Command } from "./command.js";
 import { type Digest, parseDigest } from "./digest.js";
 import type { DigestFunction } from "./digest-function.js";
-import { invalidArgument, quote } from "./errors.js";
-import type { ActionResult, ExecuteResponse } from "./messages.js";
+import { type HearthError, invalidArgument, quote } from "./errors.js";
+import { type ActionResult, type ExecuteResponse, encode, re } from "./messages.js";
+import { KiB, MiB } from "./units.js";
+
+/** Bazel takes no reply over 4 MiB. The rest is for the metadata and the envelope. */
+const MAX_RESULT_BYTES = 4 * MiB - 64 * KiB;
 
 /** What a result refers to directly. */
 export interface ResultReferences {
@@ -53,4 +57,14 @@ export function acceptResult(result: ActionResult, fn: DigestFunction): ActionRe
   referencesOf(result, fn);
   result.executionMetadata ??= {};
   return result;
+}
+
+export function fitsInReply(result: ActionResult): boolean {
+  return encode(re.ActionResult, result).length <= MAX_RESULT_BYTES;
+}
+
+export function tooLargeForReply(): HearthError {
+  return invalidArgument(
+    "the action's result is over the 4 MiB that clients accept. Declare the directory of its outputs, not each file.",
+  );
 }

@@ -52,7 +52,7 @@ export class InputLists {
       if (entry.kind === "directory") parts.push(await this.encodeDirectory(entry.digest, childPath(path, name), list));
       await pace();
     }
-    const bytes = Buffer.concat(parts);
+    const bytes = joinUnpooled(parts);
     this.encoded.set(key, bytes);
     return bytes;
   }
@@ -65,4 +65,15 @@ function count(list: ListSoFar, bytes: number): void {
     `the paths of the action's inputs come to over ${formatBytes(MAX_LIST_BYTES)}, which is too much for a WorkRequest. ` +
       `Set the platform property ${WorkerProperty.never} to 1.`,
   );
+}
+
+/** A small Buffer is cut from a slab of 8 KiB, all of which the cache would keep alive. */
+function joinUnpooled(parts: readonly Uint8Array[]): Buffer {
+  const joined = Buffer.allocUnsafeSlow(parts.reduce((sum, part) => sum + part.length, 0));
+  let offset = 0;
+  for (const part of parts) {
+    joined.set(part, offset);
+    offset += part.length;
+  }
+  return joined;
 }

@@ -86,6 +86,22 @@ describe("in a heap of 512 MB", () => {
     await expect(send(Buffer.alloc(65 * MiB))).rejects.toMatchObject({ code: Code.RESOURCE_EXHAUSTED });
   });
 
+  it("neither makes, takes nor gives a result of over 4 MiB", async () => {
+    const folder = Array(15).fill("d".repeat(250)).join("/");
+    const outputs = many(1200, (index) => `${folder}/${index}`);
+    const ran = await hearth.client.sh(`cd ${folder}; seq 0 1199 | xargs touch`, { outputs });
+    expect(ran).toMatchObject({ code: Code.INVALID_ARGUMENT, error: /over the 4 MiB/ });
+    const [{ actionDigest }, actionResult] = [ran, { stdoutRaw: Buffer.alloc(5 * MiB) }];
+    await expect(hearth.client.unary(Methods.updateActionResult, { actionDigest, actionResult })).rejects.toThrow(
+      /over the 4 MiB/,
+    );
+    const put = await fetch(`${hearth.server.httpUrl}/ac/${actionDigest.hash}`, {
+      method: "PUT",
+      body: encode(re.ActionResult, actionResult),
+    });
+    expect([put.status, await hearth.client.isCached(actionDigest)]).toEqual([200, false]);
+  });
+
   it("keeps the reply to a full batch of absent blobs under 4 MiB", async () => {
     const reply = await hearth.client.unary(Methods.batchReadBlobs, {
       digests: many(MiB / 32, () => wireDigestOf(randomBytes(32))),

@@ -1,5 +1,5 @@
 import type { Witness } from "../../events/witness.js";
-import { acceptResult } from "../../reapi/action-result.js";
+import { acceptResult, fitsInReply, tooLargeForReply } from "../../reapi/action-result.js";
 import { formatDigest, parseRequestDigest } from "../../reapi/digest.js";
 import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
 import type { ActionId } from "../../reapi/job.js";
@@ -19,7 +19,9 @@ export function serveActionCache(
 ): void {
   router.unary(Methods.getActionResult, async (request, { headers }) => {
     const action = actionIdOf(request);
-    const result = await actionCache.get(action);
+    const stored = await actionCache.get(action);
+    // The HTTP cache takes larger ones.
+    const result = stored && fitsInReply(stored) ? stored : undefined;
     witness.lookedUp({ ...action, origin: originOf(headers) }, result);
     if (!result)
       throw new HearthError(Code.NOT_FOUND, `action ${formatDigest(action.actionDigest)} has no cached result`);
@@ -30,6 +32,7 @@ export function serveActionCache(
     const action = actionIdOf(request);
     const result = request.actionResult;
     if (!result) throw invalidArgument("the request has no action result");
+    if (!fitsInReply(result)) throw tooLargeForReply();
     await actionCache.put(action, acceptResult(result, action.actionDigest.fn));
     return result;
   });
