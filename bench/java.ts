@@ -9,7 +9,7 @@ export function java(): Promise<void> {
     using(Hearth.start(), async (hearth) => {
       const [first = 0] = await builds.heat(hearth);
       // In turns, so that a drift in the machine's speed affects both alike.
-      const rounds = await repeat(3, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
+      const rounds = await repeat(5, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
       const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
       await reportOwnShare(hearth);
       const oneShot = await builds.remote(hearth, "--noexperimental_remote_mark_tool_inputs");

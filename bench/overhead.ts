@@ -17,7 +17,8 @@ const COMPARISONS: readonly [string, Measure, Target][] = [
   ["no-op action, 50 inputs", (client) => oneChanged(client, 50, noOp), { atMost: 0.33 }],
   ["no-op action, 5,000 inputs", (client) => oneChanged(client, 5000, noOp), { atMost: 0.33 }],
   ["upload of 5,000 small blobs", (client) => repeat(2, () => uploadSmallBlobs(client)), { atMost: 1 }],
-  ["FindMissingBlobs of 5,000", findMissing, { atMost: 1 }],
+  ["FindMissingBlobs of 5,000 present", (client) => findMissing(client, true), { atMost: 1 }],
+  ["FindMissingBlobs of 5,000 absent", (client) => findMissing(client, false), { atMost: 1 }],
   ["256 MiB up and down", (client) => repeat(2, () => transferLargeBlob(client)), { atMost: 1.25 }],
 ];
 
@@ -73,13 +74,16 @@ function uploadSmallBlobs(client: Client): Promise<number> {
   return millisOf(() => client.putAll(blobs));
 }
 
-async function findMissing(client: Client): Promise<number[]> {
+async function findMissing(client: Client, arePresent: boolean): Promise<number[]> {
   const blobs = smallBlobs(5000);
-  await client.putAll(blobs);
+  if (arePresent) await client.putAll(blobs);
   const blobDigests = [...blobs].map(([hash, { length }]) => ({ hash, sizeBytes: length }));
   return repeat(20, () =>
     millisOf(async () =>
-      strictEqual((await client.unary(Methods.findMissingBlobs, { blobDigests })).missingBlobDigests.length, 0),
+      strictEqual(
+        (await client.unary(Methods.findMissingBlobs, { blobDigests })).missingBlobDigests.length,
+        arePresent ? 0 : 5000,
+      ),
     ),
   );
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import * as fs from "node:fs";
 import { join } from "node:path";
+import { setImmediate } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, it } from "vitest";
 import { Deferred } from "../../src/reapi/deferred.js";
@@ -129,4 +130,17 @@ it("refuses a store of a newer format", async () => {
   const directory = temporaryFolder();
   fs.writeFileSync(join(directory, "format.json"), JSON.stringify({ format: "hearth-disk-store", version: 99 }));
   await expect(openStores({ directory })).rejects.toThrow(/version 99.*Upgrade Hearth/);
+});
+
+it("never reports a value that is gone, however often it was asked about meanwhile", async () => {
+  const { disk } = await openStores();
+  for (let size = 1; size <= 40; size++) {
+    let isDone = false;
+    const change = (size % 2 ? disk.write("key", size, [Buffer.alloc(size)]) : disk.remove("key")).then(() => {
+      isDone = true;
+    });
+    while (!isDone) await disk.sizes(["key"]).then(() => setImmediate());
+    await change;
+    expect(await disk.sizes(["key"])).toEqual([size % 2 ? size : undefined]);
+  }
 });

@@ -2,6 +2,7 @@ import { statSync } from "node:fs";
 import { constants } from "node:os";
 import { join } from "node:path";
 import type { Database, RootDatabase } from "lmdb";
+import { LRUCache } from "lru-cache";
 import { messageOf } from "../../reapi/errors.js";
 import { decodeEntry, type Entry, encodeEntry, fileBytesOf, INLINE, indexBytesOf } from "./entry.js";
 import { openLmdb } from "./open-lmdb.js";
@@ -36,6 +37,7 @@ const EMPTY: Totals = { entries: 0, fileBytes: 0, indexBytes: 0, lastStamp: 0, c
 
 /** Bounds the time for which one eviction holds the event loop. */
 const MAX_STEPS_PER_EVICTION = 500;
+const MAX_RECENT_ENTRIES = 50_000;
 
 /** The LMDB database that says which values exist, holds the small ones, and orders all for eviction. */
 export class DiskIndex {
@@ -44,6 +46,11 @@ export class DiskIndex {
   private readonly inlineValues: Database<Buffer, string>;
   private readonly queue: Database<string, number>;
   private readonly state: Database<Totals, "totals">;
+
+  /** A client asks about nearly the same inputs for one action after another. */
+  private readonly recent = new LRUCache<string, Entry>({ max: MAX_RECENT_ENTRIES });
+  /** The keys that the transaction which is running has changed. */
+  private changed: string[] = [];
 
   constructor(private readonly directory: string) {
     this.root = openLmdb(directory);
@@ -67,6 +74,15 @@ export class DiskIndex {
     return record && decodeEntry(record);
   }
 
+  /** As `get`, but not for use inside a transaction. */
+  getCached(key: string): Entry | undefined {
+    const known = this.recent.get(key);
+    if (known) return known;
+    const entry = this.get(key);
+    if (entry) this.recent.set(key, entry);
+    return entry;
+  }
+
   getInline(key: string): Buffer | undefined {
     return this.inlineValues.getBinary(key);
   }
@@ -75,7 +91,7 @@ export class DiskIndex {
   put(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
     return this.transact(() => {
       const replaced = this.erase(key);
-      this.entries.putSync(key, encodeEntry(entry));
+      this.setEntry(key, entry);
       this.queue.putSync(entry.queuedAt, key);
       if (inlineValue) this.inlineValues.putSync(key, inlineValue);
       this.count(entry, 1);
@@ -91,7 +107,7 @@ export class DiskIndex {
     return this.transact(() => {
       for (const [key, usedAt] of uses) {
         const entry = this.get(key);
-        if (entry && usedAt > entry.usedAt) this.entries.putSync(key, encodeEntry({ ...entry, usedAt }));
+        if (entry && usedAt > entry.usedAt) this.setEntry(key, { ...entry, usedAt });
       }
       const totals = this.totals();
       const lastStamp = Math.max(totals.lastStamp, ...uses.map(([, stamp]) => stamp));
@@ -114,7 +130,7 @@ export class DiskIndex {
         if (!entry) continue;
         const usedAt = Math.max(entry.usedAt, goal.lastUseOf(key) ?? 0);
         if (usedAt > entry.queuedAt) {
-          this.entries.putSync(key, encodeEntry({ ...entry, usedAt, queuedAt: usedAt }));
+          this.setEntry(key, { ...entry, usedAt, queuedAt: usedAt });
           this.queue.putSync(usedAt, key);
         } else {
           this.erase(key);
@@ -141,10 +157,16 @@ export class DiskIndex {
     return this.root.close();
   }
 
+  private setEntry(key: string, entry: Entry | undefined): void {
+    this.changed.push(key);
+    if (entry) this.entries.putSync(key, encodeEntry(entry));
+    else this.entries.removeSync(key);
+  }
+
   private erase(key: string): Entry | undefined {
     const entry = this.get(key);
     if (!entry) return undefined;
-    this.entries.removeSync(key);
+    this.setEntry(key, undefined);
     this.queue.removeSync(entry.queuedAt);
     if (entry.shard === INLINE) this.inlineValues.removeSync(key);
     this.count(entry, -1);
@@ -163,10 +185,17 @@ export class DiskIndex {
   }
 
   private async transact<Result>(change: () => Result): Promise<Result> {
+    const changed: string[] = [];
     try {
-      return await this.root.transaction(change);
+      return await this.root.transaction(() => {
+        this.changed = changed;
+        return change();
+      });
     } catch (error) {
       throw await explainCommitFailure(error);
+    } finally {
+      // Not before: until the commit, a look-up finds the old entry and would cache it again.
+      for (const key of changed) this.recent.delete(key);
     }
   }
 }

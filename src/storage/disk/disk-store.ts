@@ -78,7 +78,7 @@ export class DiskStore implements ByteStore, Inventory {
     const sizes: (number | undefined)[] = [];
     this.recency.advanceEpoch();
     for (const key of keys) {
-      sizes.push(this.use(key)?.size);
+      sizes.push(this.use(key, this.index.getCached(key))?.size);
       if (sizes.length % 256 === 0) await pace();
     }
     await this.recency.saveIfFull();
@@ -87,7 +87,7 @@ export class DiskStore implements ByteStore, Inventory {
 
   async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
     this.recency.advanceEpoch();
-    const entry = this.use(key);
+    const entry = this.use(key, this.index.get(key));
     if (!entry || (size ?? entry.size) !== entry.size) throw notStored(key);
     yield* this.readEntry(key, entry);
   }
@@ -145,8 +145,7 @@ export class DiskStore implements ByteStore, Inventory {
     await this.index.close();
   }
 
-  private use(key: string): Entry | undefined {
-    const entry = this.index.get(key);
+  private use(key: string, entry: Entry | undefined): Entry | undefined {
     if (entry) this.recency.noteUse(key, entry);
     return entry;
   }
