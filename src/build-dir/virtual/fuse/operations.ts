@@ -103,22 +103,22 @@ export class Operations {
       case Opcode.OPEN:
         return this.open(subject(File), request.u32(0));
       case Opcode.READ:
-        return tree.read(subject(File), offsetOf(request), Math.min(request.u32(16), replies.MAX_TRANSFER_BYTES));
+        return tree.read(subject(File), request.position(8), Math.min(request.u32(16), replies.MAX_TRANSFER_BYTES));
       case Opcode.WRITE:
-        tree.write(subject(File), offsetOf(request), request.slice(40, request.u32(16)));
+        tree.write(subject(File), request.position(8), request.slice(40, request.u32(16)));
         return replies.numberReply(request.u32(16));
       case Opcode.LSEEK:
-        return seek(subject(File), offsetOf(request), request.u32(16));
+        return seek(subject(File), request.position(8), request.u32(16));
       case Opcode.RELEASE:
         references.closeFile(subject(File), request.u64(0));
         return replies.EMPTY;
       case Opcode.OPENDIR:
         return replies.openReply(references.openDirectory(), false);
       case Opcode.READDIR: {
-        const listing = references.listing(request.u64(0), offsetOf(request), () => this.list(subject(Directory)));
+        const listing = references.listing(request.u64(0), request.position(8), () => this.list(subject(Directory)));
         return replies.directoryReply(
           listing,
-          offsetOf(request),
+          request.position(8),
           Math.min(request.u32(16), replies.MAX_TRANSFER_BYTES),
         );
       }
@@ -158,12 +158,6 @@ export class Operations {
     const entries = [...this.parts.tree.list(directory)].sort(([left], [right]) => compareText(left, right));
     return [[".", directory], ["..", directory.parent ?? directory], ...entries];
   }
-}
-
-function offsetOf(request: Request): number {
-  const offset = request.u64(8);
-  if (offset < 0) throw new Refusal("EINVAL");
-  return offset;
 }
 
 function seek(file: File, offset: number, whence: number): Buffer {

@@ -59,6 +59,13 @@ export class Request {
     return value;
   }
 
+  /** An offset in a file, or its size. */
+  position(offset: number): number {
+    const value = this.u64(offset);
+    if (value < 0) throw new Refusal("EINVAL");
+    return value;
+  }
+
   /** The NUL-terminated names from this offset on, with one byte a character. */
   names(offset: number): [string, ...string[]] {
     const [first, ...rest] = this.bytes
