@@ -156,7 +156,7 @@ export class GrpcClient {
     const given = Object.values(Code).find((known) => known === (error.code as number)) ?? Code.INTERNAL;
     // A connection that breaks in the middle of a call shows as one of these.
     const code = /RST_STREAM|^Call cancelled$/.test(error.details) ? Code.UNAVAILABLE : given;
-    const message = code === Code.UNAVAILABLE ? `cannot reach ${this.url}: ${error.details}` : error.details;
+    const message = code === Code.UNAVAILABLE ? `cannot reach ${this.url}: ${causeIn(error.details)}` : error.details;
     return new HearthError(code, message, { cause: error });
   }
 }
@@ -173,6 +173,11 @@ function wire<Fields, Response>(
 
 function cancelOn({ signal }: CallOptions, call: Call): () => void {
   return signal ? onAbort(signal, () => call.cancel()) : () => {};
+}
+
+/** Leaves out what grpc-js puts around a failure to connect. */
+function causeIn(details: string): string {
+  return details.replace(/^No connection established\. Last error: (Error: )?|\.? Resolution note: *$/g, "");
 }
 
 function isServiceError(error: unknown): error is ServiceError {

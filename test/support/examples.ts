@@ -13,6 +13,6 @@ export function exampleWorkspace(name: string, hearth: Hearth): Workspace {
   // In place of `npm install`, which would need the network.
   if (name === "typescript") copy("node_modules/typescript-5", join(workspace.folder, "node_modules/typescript"));
   const rc = readFileSync(join(REPOSITORY, "examples/hearth.bazelrc"), "utf8");
-  writeFiles(workspace.home, { "examples/hearth.bazelrc": rc.replace("grpc://127.0.0.1:8980", hearth.url) });
+  writeFiles(workspace.home, { "examples/hearth.bazelrc": rc.replaceAll("grpc://127.0.0.1:8980", hearth.url) });
   return workspace;
 }

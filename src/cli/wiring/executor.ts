@@ -18,7 +18,7 @@ import { withTreeCheck } from "../../executor/tree-check.js";
 import { WorkerRunner } from "../../executor/worker-runner.js";
 import { Code, HearthError } from "../../reapi/errors.js";
 import type { ActionId, ExecutorLink } from "../../reapi/job.js";
-import { VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
+import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
 import { InputChecker } from "../../storage/input-checker.js";
 import { loadAction } from "../../storage/load-action.js";
 import { InputLists } from "../../workers/input-list.js";
@@ -102,10 +102,10 @@ export async function startExecutor(
       name,
       slots,
       sizeClass,
-      platform: [
+      platform: sortedPlatform([
         ...machinePlatform(config.platform.properties, offersNetwork),
         ...(isVirtual ? VIRTUAL_PROPERTIES : []),
-      ],
+      ]),
       instances: ["*"],
       run: async (assignment, signal) =>
         runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),
