@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join, posix } from "node:path";
 import { Hearth, REPOSITORY } from "../test/support/hearth.js";
-import { JavaBuilds } from "./java-builds.js";
+import { BUILDS_TO_PEAK, JavaBuilds } from "./java-builds.js";
 import { reportOwnShare } from "./java-share.js";
 import { figure, median, ratio, repeat, using } from "./report.js";
 
@@ -13,7 +13,7 @@ const EDITS = 10;
 export function guava(): Promise<void> {
   return using(JavaBuilds.open(guavaWorkspace(), /^java\/.*\/liblib\.jar$/), (builds) =>
     using(Hearth.start(), async (hearth) => {
-      const [first = 0] = await builds.heat(hearth);
+      const [first = 0] = await builds.heat(hearth, BUILDS_TO_PEAK);
       const rounds = await repeat(3, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
       const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
       figure("clean: Bazel's local workers", local, "s");

@@ -6,8 +6,10 @@ import type { Hearth } from "../test/support/hearth.js";
 import { JARS, javaWorkspace } from "../test/support/java-workspace.js";
 import { repeat } from "./report.js";
 
-/** After this many builds, a further one no longer gets faster. */
-const BUILDS_TO_HEAT = 7;
+/** After these, a further build no longer gets faster. */
+export const BUILDS_TO_PEAK = 7;
+/** Within about 15% of the peak, which is enough to compare one pool with another. */
+const BUILDS_TO_HEAT = 4;
 
 /** Clean builds of one workspace, each checked against the jars of the first, which is local. */
 export class JavaBuilds {
@@ -36,8 +38,8 @@ export class JavaBuilds {
     return this.build("remote", "--noremote_accept_cached", ...flags);
   }
 
-  heat(hearth: Hearth): Promise<number[]> {
-    return repeat(BUILDS_TO_HEAT, () => this.remote(hearth));
+  heat(hearth: Hearth, builds: number = BUILDS_TO_HEAT): Promise<number[]> {
+    return repeat(builds, () => this.remote(hearth));
   }
 
   /** Builds again, in the way of the last clean build, after a change to one file that leaves its interface alone. */

@@ -1,5 +1,5 @@
 import { Hearth } from "../test/support/hearth.js";
-import { JavaBuilds } from "./java-builds.js";
+import { BUILDS_TO_PEAK, JavaBuilds } from "./java-builds.js";
 import { reportOwnShare } from "./java-share.js";
 import { figure, median, ratio, repeat, using } from "./report.js";
 
@@ -7,7 +7,7 @@ import { figure, median, ratio, repeat, using } from "./report.js";
 export function java(): Promise<void> {
   return using(JavaBuilds.open(), (builds) =>
     using(Hearth.start(), async (hearth) => {
-      const [first = 0] = await builds.heat(hearth);
+      const [first = 0] = await builds.heat(hearth, BUILDS_TO_PEAK);
       // In turns, so that a drift in the machine's speed affects both alike.
       const rounds = await repeat(5, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
       const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
