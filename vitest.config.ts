@@ -1,4 +1,5 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
 
 /** These run each test under every one of EXECUTOR_SETUPS, or with each STATE. */
 const SUITES_FOR_EVERY_SETUP = [
@@ -10,6 +11,17 @@ const SUITES_FOR_EVERY_SETUP = [
   "test/workers/isolation.test.ts",
 ];
 
+/** The longest files. If one of them started last, the run would end with it alone. */
+const START_FIRST = ["e2e/cluster", "e2e/java", "e2e/examples", "e2e/faults", "e2e/pages", "scheduler/farm"];
+
+class LongestFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const isLong = ({ moduleId }: TestSpecification): boolean =>
+      START_FIRST.some((name) => moduleId.endsWith(`/${name}.test.ts`));
+    return (await super.sort(files)).sort((left, right) => Number(isLong(right)) - Number(isLong(left)));
+  }
+}
+
 export default defineConfig({
   test: {
     setupFiles: ["test/support/setup.ts"],
@@ -18,6 +30,7 @@ export default defineConfig({
     hookTimeout: 120_000,
     // Most tests wait for processes, so even a small machine gains from running a few files at once.
     maxWorkers: 3,
+    sequence: { sequencer: LongestFirst },
     projects: [
       { extends: true, test: { name: "unit", include: ["test/**/*.test.ts"], exclude: ["test/{e2e,install}/**"] } },
       { extends: true, test: { name: "install", include: ["test/install/*.test.ts"], testTimeout: 600_000 } },

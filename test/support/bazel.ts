@@ -2,10 +2,11 @@ import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { execa } from "execa";
-import { makeTemporaryFolder, removeFolder } from "./hearth.js";
+import { makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
 
-/** A test's Bazel server is gone before the optimising compiler has paid for itself. Benchmarks keep it. */
-const TEST_STARTUP = process.env.HEARTH_E2E ? ["--host_jvm_args=-XX:TieredStopAtLevel=1"] : [];
+const TEST_STARTUP = process.env.HEARTH_E2E
+  ? [`--bazelrc=${join(REPOSITORY, "test/support/short-lived.bazelrc")}`]
+  : [];
 
 export interface BazelRun {
   readonly output: string;

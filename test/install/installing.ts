@@ -1,15 +1,15 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, mkdirSync, writeFileSync } from "node:fs";
+import { cpSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
-import { expect, it, onTestFinished } from "vitest";
+import { onTestFinished } from "vitest";
 import { Client } from "../support/client.js";
 import { temporaryFolder } from "../support/fixtures.js";
 import { REPOSITORY } from "../support/hearth.js";
 
 /** A git repository of the files that are, or would be, committed. */
-async function freshClone() {
+export async function freshClone() {
   const clone = join(temporaryFolder(), "hearth");
   const { stdout } = await execa("git", ["ls-files", "--cached", "--others", "--exclude-standard"], {
     cwd: REPOSITORY,
@@ -32,7 +32,7 @@ function withoutCompiler() {
   return { ...Object.fromEntries(outside), PATH: `${bin}:${process.env.PATH}`, npm_config_prefer_offline: "true" };
 }
 
-async function runAnActionOn(command, args, cwd) {
+export async function runAnActionOn(command, args, cwd) {
   const flags = ["--listen", "0", "--http", "0", "--data-dir", temporaryFolder()];
   const server = spawn(command, [...args, ...flags], {
     cwd,
@@ -49,21 +49,4 @@ async function runAnActionOn(command, args, cwd) {
   }
 }
 
-const npm = (args, cwd) => execa("npm", args, { cwd, env: withoutCompiler(), extendEnv: false });
-
-it("starts from a fresh clone with `npm start`, and from the package that the clone packs", async () => {
-  const clone = await freshClone();
-  expect(await runAnActionOn("npm", ["start", "--"], clone)).toBe("installed\n");
-
-  const { stdout: tarball } = await npm(["pack", "--silent"], clone);
-  const prefix = temporaryFolder();
-  await npm(["install", "--global", "--prefix", prefix, join(clone, tarball)], prefix);
-  expect(await runAnActionOn(join(prefix, "bin/hearth"), ["serve"], prefix)).toBe("installed\n");
-});
-
-it("installs from a git URL", async () => {
-  const [clone, project] = [await freshClone(), temporaryFolder()];
-  mkdirSync(join(project, "node_modules"));
-  await npm(["install", `git+file://${clone}`], project);
-  expect(await runAnActionOn(join(project, "node_modules/.bin/hearth"), ["serve"], project)).toBe("installed\n");
-});
+export const npm = (args, cwd) => execa("npm", args, { cwd, env: withoutCompiler(), extendEnv: false });

@@ -1,0 +1,14 @@
+import { join } from "node:path";
+import { expect, it } from "vitest";
+import { temporaryFolder } from "../support/fixtures.js";
+import { freshClone, npm, runAnActionOn } from "./installing.js";
+
+it("starts from a fresh clone with `npm start`, and from the package that the clone packs", async () => {
+  const clone = await freshClone();
+  expect(await runAnActionOn("npm", ["start", "--"], clone)).toBe("installed\n");
+
+  const { stdout: tarball } = await npm(["pack", "--silent"], clone);
+  const prefix = temporaryFolder();
+  await npm(["install", "--global", "--prefix", prefix, join(clone, tarball)], prefix);
+  expect(await runAnActionOn(join(prefix, "bin/hearth"), ["serve"], prefix)).toBe("installed\n");
+});
