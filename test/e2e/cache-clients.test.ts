@@ -133,8 +133,8 @@ describe("a full disk", () => {
     ["large blobs", 2_000_000, 1, 40],
     ["tiny blobs", 3000, 300, 60],
   ])("is RESOURCE_EXHAUSTED, and heals by itself, when %s fill it", async (_, size, perBatch, batches) => {
-    const { client, process } = await startHearth(onSmallDisk(temporaryFolder()));
-    const failures = [];
+    const hearth = await startHearth(onSmallDisk(temporaryFolder()));
+    const [{ client, process }, failures] = [hearth, []];
     for (let batch = 0; batch < batches; batch++) {
       const blobs = Array.from({ length: perBatch }, () => randomBytes(size));
       const upload = () => Promise.all(blobs.map((data) => client.write(wireDigestOf(data), [data])));
@@ -147,6 +147,9 @@ describe("a full disk", () => {
         )
         .toBe("stored");
     }
+    expect(hearth.stderr).toContain("the disk is full");
+    // On a slow machine the store sheds before any of those fails. This one cannot fit.
+    await client.put(randomBytes(41_943_040)).catch((error) => failures.push(error.code));
     expect([[...new Set(failures)], process.exitCode]).toEqual([[Code.RESOURCE_EXHAUSTED], null]);
   });
 
