@@ -112,7 +112,7 @@ describe("in a heap of 512 MB", () => {
 });
 
 it("ends transfers that stall, and frees their files", async () => {
-  const { client, process } = await startHearth({ config: { stallTimeout: "1s" } });
+  const { client, process } = await startHearth({ config: { stallTimeout: "3s" } });
   const openBlobs = () => descriptorsOf(process.pid).filter((path) => path.includes("/cache/files/")).length;
   const download = client.stream(await client.put(randomBytes(40 * MiB)))[Symbol.asyncIterator]();
   await download.next();
@@ -122,10 +122,10 @@ it("ends transfers that stall, and frees their files", async () => {
   await expect.poll(openBlobs).toBe(2);
   await expect.poll(openBlobs).toBe(0);
   half.end();
-  await expect(upload).rejects.toMatchObject({ code: Code.UNAVAILABLE, message: /silent for 1 s/ });
+  await expect(upload).rejects.toMatchObject({ code: Code.UNAVAILABLE, message: /silent for 3 s/ });
   await expect(async () => {
     while (!(await download.next()).done);
-  }).rejects.toMatchObject({ code: Code.UNAVAILABLE, message: /read nothing for 1 s/ });
+  }).rejects.toMatchObject({ code: Code.UNAVAILABLE, message: /read nothing for 3 s/ });
 });
 
 it("merges a thousand identical requests into one run, and gives the next its own", async () => {
