@@ -5,8 +5,8 @@ import type { ActionId, Job, Observed } from "../reapi/job.js";
 import { pace } from "../reapi/pace.js";
 import { childPath, splitPath } from "../reapi/resolve-path.js";
 import { drain } from "../storage/blob-store.js";
+import { derivedKey } from "../storage/derived-key.js";
 import { bloomFilterOf, mayHold } from "../storage/observed/bloom-filter.js";
-import { derivedKey } from "../storage/observed/derived-key.js";
 import type { TwoPhaseParts } from "../storage/observed/two-phase-cache.js";
 
 const FORMAT = "hearth-read-profile 1";

@@ -66,7 +66,7 @@ export function formatDigest(digest: Digest): string {
   return `${digest.hash}/${digest.size}`;
 }
 
-/** The same, with the function if the hash does not imply it. Pages and commands take this. */
+/** The same, with the function if the hash does not imply it. Pages, commands and resource names take this. */
 export function formatDigestName(digest: Digest): string {
   return `${digest.fn.mustBeNamed ? `${digest.fn.name}/` : ""}${formatDigest(digest)}`;
 }

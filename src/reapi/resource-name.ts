@@ -1,5 +1,5 @@
 import { type Compressor, parseCompressor } from "./compressor.js";
-import { type Digest, formatDigest, parseRequestDigest } from "./digest.js";
+import { type Digest, formatDigestName, parseRequestDigest } from "./digest.js";
 import { invalidArgument, quote } from "./errors.js";
 import { re } from "./messages.js";
 
@@ -58,7 +58,7 @@ export function parseUploadName(name: string): BlobResource {
 
 /** Names a blob within an instance. */
 export function blobResource(digest: Digest): string {
-  return `blobs/${digest.fn.mustBeNamed ? `${digest.fn.name}/` : ""}${formatDigest(digest)}`;
+  return `blobs/${formatDigestName(digest)}`;
 }
 
 function splitInstanceName(name: string, form: string): { instanceName: string; rest: string[] } {

@@ -4,7 +4,8 @@ import { mapSettling } from "../../reapi/map-settling.js";
 import { type BlobStore, storeRereadable } from "../../storage/blob-store.js";
 import { refOf } from "../virtual/blob-source.js";
 import type { MountedFileSystem } from "../virtual/mounted-file-system.js";
-import { type BlobRef, type Placed, type Seen, toRawName } from "../virtual/thread-messages.js";
+import { toRawName } from "../virtual/raw-name.js";
+import type { BlobRef, Placed, Seen } from "../virtual/thread-messages.js";
 
 /** Bazel makes every output read-only and executable. */
 const OUTPUT_MODE = 0o555;

@@ -8,7 +8,8 @@ import type { LazyClient } from "../../reapi/job.js";
 import { KiB } from "../../reapi/units.js";
 import { type BlobStore, readInput } from "../../storage/blob-store.js";
 import { writeChunks } from "../../storage/file-chunks.js";
-import { type BlobRef, type Content, type Listed, type Listing, toRawName } from "./thread-messages.js";
+import { toRawName } from "./raw-name.js";
+import type { BlobRef, Content, Listed, Listing } from "./thread-messages.js";
 
 const MAX_IN_MEMORY_BYTES = 256 * KiB;
 

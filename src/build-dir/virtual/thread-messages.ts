@@ -125,7 +125,3 @@ export type FromThread =
       readonly fault?: Fault;
       readonly notices: readonly Uint8Array[];
     };
-
-export function toRawName(text: string): string {
-  return Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString("latin1");
-}

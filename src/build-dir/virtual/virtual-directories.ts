@@ -3,7 +3,8 @@ import { hearthV1, pack } from "../../reapi/messages.js";
 import type { BuildDirectories, BuildDirectory, DirectoryReport } from "../build-directory.js";
 import { type BlobSource, refOf } from "./blob-source.js";
 import { MountedFileSystem, type MountOptions } from "./mounted-file-system.js";
-import { type NodeAddress, toRawName } from "./thread-messages.js";
+import { toRawName } from "./raw-name.js";
+import type { NodeAddress } from "./thread-messages.js";
 import { VirtualFolder } from "./virtual-folder.js";
 
 /** A worker that leaks a descriptor never closes it. After this its output is taken as it stands. */

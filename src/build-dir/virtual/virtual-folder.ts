@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Folder, type NodeInfo, outputText } from "../folder.js";
 import type { MountedFileSystem } from "./mounted-file-system.js";
-import { type NodeAddress, toRawName } from "./thread-messages.js";
+import { toRawName } from "./raw-name.js";
+import type { NodeAddress } from "./thread-messages.js";
 
 /** A folder of the virtual file system, read from its thread and not through the kernel. */
 export class VirtualFolder implements Folder {

@@ -7,6 +7,7 @@ import { SHA256 } from "../../reapi/digest-function.js";
 import { type Code, HearthError, invalidArgument, quote } from "../../reapi/errors.js";
 import type { GrpcClient } from "../../reapi/grpc-client.js";
 import { encode, type hearthV1, re, type WireDigest } from "../../reapi/messages.js";
+import { compareText } from "../../reapi/platform.js";
 import { secondsAndNanos } from "../../reapi/time.js";
 import { type Chunks, concatChunks, storeBytes } from "../../storage/blob-store.js";
 import type { ClientFlags } from "../connect.js";
@@ -116,5 +117,5 @@ function pairsOf(texts: readonly string[], flag: string): { name: string; value:
     if (!name) throw invalidArgument(`${flag} is ${quote(text)}, but must be NAME=VALUE`);
     return { name, value };
   });
-  return pairs.sort((left, right) => Number(left.name > right.name) - Number(left.name < right.name));
+  return pairs.sort((left, right) => compareText(left.name, right.name));
 }

@@ -1,6 +1,7 @@
 import type { OutputPath } from "../../build-dir/output-service/output-path.js";
 import type { OutputPaths } from "../../build-dir/output-service/output-paths.js";
 import { isPlainPath } from "../../build-dir/output-service/state-files.js";
+import { fromRawName } from "../../build-dir/virtual/raw-name.js";
 import { parseDigest, toWire } from "../../reapi/digest.js";
 import { digestFunctionOf, SHA256 } from "../../reapi/digest-function.js";
 import { Code, invalidArgument, quote } from "../../reapi/errors.js";
@@ -60,7 +61,7 @@ function statOf(
 ): outputService.BatchStatResponse.Stat.$Properties | undefined {
   if (typeof entry === "string") return entry === "absent" ? undefined : {};
   if (entry.kind === "directory") return { directory: {} };
-  if (entry.kind === "symlink") return { symlink: { target: Buffer.from(entry.target, "latin1").toString() } };
+  if (entry.kind === "symlink") return { symlink: { target: fromRawName(entry.target) } };
   const digest = entry.kind === "file" ? outputPath.digestOf(entry.blob) : undefined;
   return { file: { locator: digest && pack(FileArtifactLocator, { digest: toWire(digest) }) } };
 }

@@ -1,9 +1,10 @@
-import { type Digest, digestKey, digestOf, formatDigest, parseDigest, toWire } from "../../reapi/digest.js";
+import { type Digest, digestKey, formatDigest, parseDigest, toWire } from "../../reapi/digest.js";
 import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
 import type { ActionId } from "../../reapi/job.js";
 import { re } from "../../reapi/messages.js";
 import type { ActionCache } from "../action-cache.js";
 import { type BlobStore, drain, hasBlob, storeBytes } from "../blob-store.js";
+import { derivedKey } from "../derived-key.js";
 import { verifiedUpload } from "../verification.js";
 import { cutIntoChunks } from "./fast-cdc.js";
 
@@ -82,12 +83,8 @@ export class ChunkedBlobs {
   }
 }
 
-/** The hashed text is no valid Action, so it cannot be a real action's key. */
 function manifestId({ instanceName, digest }: BlobName): ActionId {
-  return {
-    instanceName,
-    actionDigest: digestOf(digest.fn, Buffer.from(`\0hearth-chunk-manifest 1 ${digestKey(digest)}`)),
-  };
+  return derivedKey({ instanceName, actionDigest: digest }, "hearth-chunk-manifest 1", digestKey(digest));
 }
 
 function checkCount(count: number): void {

@@ -6,7 +6,7 @@ import { type ActionResult, decode, encode, hearthV1, re } from "../../reapi/mes
 import { Turns } from "../../reapi/turns.js";
 import type { ActionCache } from "../action-cache.js";
 import { type BlobStore, readInput, readWhole, storeBytes } from "../blob-store.js";
-import { derivedKey } from "./derived-key.js";
+import { derivedKey } from "../derived-key.js";
 import { fingerprintOf } from "./fingerprint.js";
 
 const FORMAT = "hearth-two-phase 1";

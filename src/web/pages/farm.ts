@@ -1,6 +1,7 @@
 import { formatBytes, formatDuration } from "../../reapi/units.js";
 import { type FarmStatus, farmStatusOf } from "../../scheduler/farm-status.js";
 import type { PoolReport } from "../../workers/worker-admin.js";
+import { shortKey } from "../../workers/worker-key.js";
 import { code, count, empty, type Page, section, table } from "../parts.js";
 import type { Loaded, Resource } from "../resource.js";
 
@@ -32,7 +33,7 @@ function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[])
   });
   const poolList = table(pools, {
     Tool: ({ tool, barredBecause }) => [tool ?? "", barredBecause ? ` (runs one-shot: ${barredBecause})` : ""],
-    Key: ({ key }) => code(key?.slice(0, 12) ?? ""),
+    Key: ({ key }) => code(shortKey(key ?? "")),
     Executor: ({ executor }) => executor ?? "",
     Workers: ({ workers }) => workers?.length ?? 0,
     "Warm requests": ({ warmRequests, requests }) => `${count(warmRequests ?? 0)} of ${count(requests ?? 0)}`,

@@ -1,5 +1,6 @@
 import { constants } from "node:fs";
 import { PoolFile } from "../pool/pool-file.js";
+import { fromRawName } from "../raw-name.js";
 import type { BlobRef, Listed } from "../thread-messages.js";
 import type { Workspace } from "./workspace.js";
 
@@ -115,5 +116,5 @@ export function inputNode(origin: Origin): Node {
 export function pathOf({ parent, name }: Origin): string {
   const names = [name];
   for (let step = parent.origin; step; step = step.parent.origin) names.push(step.name);
-  return Buffer.from(names.reverse().join("/"), "latin1").toString();
+  return fromRawName(names.reverse().join("/"));
 }

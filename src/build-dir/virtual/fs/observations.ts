@@ -1,5 +1,6 @@
 import type { Observed } from "../../../reapi/job.js";
 import { MiB } from "../../../reapi/units.js";
+import { fromRawName } from "../raw-name.js";
 
 const MAX_PATH_BYTES_IN_ALL = 16 * MiB;
 
@@ -26,7 +27,7 @@ export class Observations {
   /** Nothing if there were too many to keep. */
   all(): Observed | undefined {
     if (this.bytes > MAX_PATH_BYTES_IN_ALL) return undefined;
-    const text = (paths: Set<string>): string[] => [...paths].map((path) => Buffer.from(path, "latin1").toString());
+    const text = (paths: Set<string>): string[] => [...paths].map(fromRawName);
     return {
       lookups: text(this.paths.lookups),
       listings: text(this.paths.listings),

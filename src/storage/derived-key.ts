@@ -1,5 +1,5 @@
-import { digestOf } from "../../reapi/digest.js";
-import type { ActionId } from "../../reapi/job.js";
+import { digestOf } from "../reapi/digest.js";
+import type { ActionId } from "../reapi/job.js";
 
 /** A place in the action cache for Hearth's own use. No message starts with a zero byte, so no action has this digest. */
 export function derivedKey({ instanceName, actionDigest }: ActionId, ...words: string[]): ActionId {
