@@ -3,6 +3,10 @@ import type { HearthError } from "../reapi/errors.js";
 import type { LazyClient, Observed } from "../reapi/job.js";
 import type { Any } from "../reapi/messages.js";
 import type { Folder } from "./folder.js";
+import type { PathList } from "./path-tree.js";
+
+/** A one-shot action ends before the next staging. A worker lives on in the directory. */
+export type DirectoryUse = "one-shot" | "worker";
 
 export interface DirectoryReport {
   /** The command was denied an input or room to write, so nothing that it made can be trusted. */
@@ -12,8 +16,10 @@ export interface DirectoryReport {
   readonly observed?: Observed | undefined;
 }
 
-/** Only a virtual directory can do these. */
 export interface StageOptions {
+  /** What stays where it is though it is no input, for a worker's sake. An input of the same name still wins. */
+  readonly keep?: PathList | undefined;
+  /** Only a virtual directory can observe, or fetch from a lazy client. */
   readonly observe?: boolean;
   readonly supply?: LazyClient["supply"] | undefined;
 }
@@ -24,20 +30,23 @@ export interface BuildDirectory {
   readonly path: string;
   /**
    * Makes the directory show exactly this tree, whatever the last command did to it.
-   * Gives the paths of earlier inputs that were found changed or deleted.
+   * Gives the paths that a worker has lost: earlier inputs whose contents it changed or deleted, and what was to be kept
+   * but had to give way to an input.
    */
   stage(root: Digest, signal: AbortSignal, options?: StageOptions): Promise<string[]>;
   /** For making the parents of outputs and collecting the outputs. The caller closes it. */
   open(): Promise<Folder>;
   /** Reports on the action since the last staging. Its outputs may be gone afterwards. */
   finish(): Promise<DirectoryReport>;
-  /** A hint that no process is left in it, so that the cleaning need not wait for the next staging. */
-  vacate?(): void;
-  /** A build directory at a new path inside this one, which then must not be staged again. */
+  /** A hint that the outputs have been collected, so that the cleaning need not wait for the next staging. */
+  tidy(keep?: PathList): void;
+  /** Accepts what a starting worker has done to its inputs, and lists what is there beside them. */
+  adoptChanges(): Promise<PathList>;
+  /** A worker's build directory at a new path inside this one, which then must not be staged again. */
   createNested(parent: string, name: string): Promise<BuildDirectory>;
   dispose(): Promise<void>;
 }
 
 export interface BuildDirectories {
-  create(): Promise<BuildDirectory>;
+  create(use: DirectoryUse): Promise<BuildDirectory>;
 }

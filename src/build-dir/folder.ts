@@ -7,6 +7,8 @@ export interface NodeInfo {
   readonly size: number;
   readonly mode: number;
   readonly mtimeMs: number;
+  /** Set if a process may still be writing the file. It changes when the contents do. */
+  readonly revision?: string | undefined;
 }
 
 /** An open directory. Its methods take single names and never follow a symlink. */
@@ -14,7 +16,9 @@ export interface Folder {
   /** A name that is not UTF-8 fails, since the REAPI cannot express it. */
   list(): Promise<string[]>;
   inspect(name: string): Promise<NodeInfo | undefined>;
+  revisionOf(name: string): Promise<string | undefined>;
   enter(name: string): Promise<Folder>;
+  /** The new folder and this one get the inputs' time. */
   makeFolder(name: string): Promise<void>;
   readFile(name: string, size: number): AsyncIterable<Uint8Array>;
   readLink(name: string): Promise<string>;

@@ -39,7 +39,8 @@ export class OutputUploader {
   async file(folder: Folder, name: string, info: NodeInfo): Promise<FileFields> {
     await this.count(info.size);
     const { blobs, fn } = this.context;
-    const digest = await storeRereadable(blobs, fn, { size: info.size, read: () => folder.readFile(name, info.size) });
+    const source = { size: info.size, read: () => folder.readFile(name, info.size) };
+    const digest = await storeRereadable(blobs, fn, source).finally(() => expectUnchanged(folder, name, info));
     return { digest: toWire(digest), isExecutable: (info.mode & 0o100) !== 0, nodeProperties: this.propertiesOf(info) };
   }
 
@@ -123,6 +124,14 @@ export class OutputUploader {
     }
     await pace();
   }
+}
+
+/** A worker lives on after its answer, and a mix of two states of a file must never be cached. */
+async function expectUnchanged(folder: Folder, name: string, { revision }: NodeInfo): Promise<void> {
+  if (revision === undefined || (await folder.revisionOf(name)) === revision) return;
+  throw failedPrecondition(
+    `output ${quote(name)} changed while it was collected. A worker must finish its outputs before it answers.`,
+  );
 }
 
 export function specialFile(path: string): HearthError {

@@ -40,11 +40,16 @@ export async function diagnose(config: Config, flags: ClientFlags): Promise<Find
 }
 
 async function checkSandbox(config: Config, scratch: string): Promise<Verdict> {
-  const folders = { dataDir: scratch, pipes: join(scratch, "pipes"), probe: join(scratch, "probe") };
-  await Promise.all([mkdir(folders.pipes), mkdir(folders.probe).then(() => chmod(folders.probe, 0o755))]);
+  const folders = {
+    stdio: join(scratch, "stdio"),
+    sandboxes: join(scratch, "sandboxes"),
+    probe: join(scratch, "probe"),
+  };
+  for (const folder of Object.values(folders)) await mkdir(folder);
+  await chmod(folders.probe, 0o755);
   let reason: string | undefined;
   await withContext(config, async (context) => {
-    reason = (await chooseSandbox(context, folders)).unsandboxedBecause;
+    reason = (await chooseSandbox(context, { ...folders, dataDir: scratch, discard: () => {} })).unsandboxedBecause;
   });
   return reason
     ? { verdict: "warning", detail: `actions would run without one: ${reason}` }
@@ -92,7 +97,7 @@ async function checkConnection(flags: ClientFlags): Promise<Verdict> {
       const { executionCapabilities } = await client.unary(Methods.getCapabilities, {}, { timeoutMs: 5000 });
       return {
         verdict: "ok",
-        detail: `${client.url} answers, ${executionCapabilities ? "and executes" : "as a cache only"}`,
+        detail: `${client.url} answers, ${executionCapabilities?.execEnabled ? "and executes" : "as a cache only"}`,
       };
     });
   } catch (error) {

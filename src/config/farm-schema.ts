@@ -1,11 +1,13 @@
 import { z } from "zod";
-import { count, decimal, duration, flag } from "./quantities.js";
+import { choice } from "../reapi/choice.js";
+import { count, decimal, delay, duration, flag } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 
 export const executor = z.strictObject({
   name: z.string().optional().describe("Default: the host name."),
   sizeClass: decimal(0.01, 1_000_000).default(1).describe("The cost of a slot, relative to those of other executors."),
   drainTimeout: duration.prefault("10m"),
+  terminationGrace: delay.prefault("10s").describe("From SIGTERM to SIGKILL, at a timeout or a cancellation."),
   prices: z.record(z.string(), z.strictObject({ currency: z.string(), perSlotHour: decimal(0, 1e9) })).default({}),
   prefetch: flag.default(true).describe("With virtual directories and a remote store."),
   captureOnly: flag.default(false).describe("Fail every action once its inputs are uploaded."),
@@ -23,7 +25,7 @@ export const redis = z.strictObject({
 });
 
 export const sizeClasses = z.strictObject({
-  strategy: z.enum(["fallback", "smallest", "pagerank"]).default("fallback"),
+  strategy: choice(["fallback", "smallest", "pagerank"]).default("fallback"),
   historySize: count(1, 256).default(32),
   failureCache: duration.prefault("24h"),
   maxBackgroundTasks: count(0).default(100),

@@ -54,6 +54,12 @@ export const duration = parsedText((text) => {
   return millis && millis <= MAX_TIMER_MS ? millis : undefined;
 }, "a duration with a unit, from 1ms to 24d, such as 30s or 2h");
 
+/** A duration that may be 0. */
+export const delay = parsedText((text) => {
+  const millis = text.trim() === "0" ? 0 : parseQuantity(text, TIME_UNITS);
+  return millis !== undefined && millis <= MAX_TIMER_MS ? millis : undefined;
+}, "a duration with a unit, from 0s to 24d, such as 30s or 2h");
+
 /** A duration that no timer counts down, so it may be longer. */
 export const age = parsedText(
   (text) => parseQuantity(text, TIME_UNITS) || undefined,

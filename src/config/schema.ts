@@ -1,6 +1,7 @@
 import { availableParallelism, totalmem } from "node:os";
 import { getHeapStatistics } from "node:v8";
 import { z } from "zod";
+import { choice } from "../reapi/choice.js";
 import { MiB } from "../reapi/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { DEFAULT_ADDRESSES, defaultDataDir } from "./defaults.js";
@@ -17,7 +18,7 @@ const profile = z
   .strictObject({
     mnemonic: z.string().optional(),
     command: z.string().optional(),
-    protocol: z.enum(PROTOCOL_NAMES).optional(),
+    protocol: choice(PROTOCOL_NAMES).optional(),
     multiplex: flag.optional(),
     cancellation: flag.optional(),
     extraFlags: names.optional(),
@@ -94,7 +95,7 @@ const outputService = z.strictObject({
   maxFiles: count(1, 10_000_000).default(2_000_000).describe("In one output base."),
 });
 
-const services = z.array(z.enum(["cache", "execution"])).min(1, "must name cache, execution or both");
+const services = z.array(choice(["cache", "execution"])).min(1, "must name cache, execution or both");
 
 const stores = z
   .record(z.string().regex(/^[\w-]+$/), storeSchema)
@@ -126,9 +127,9 @@ export const configSchema = z.strictObject({
   dataDir: z.string().min(1, "must be a folder").default(defaultDataDir),
   slots: count(0, 4096).default(availableParallelism),
   maxCacheSize: size.refine((bytes) => bytes >= MIN_CACHE_BYTES, "must be at least 1MiB").prefault("20GiB"),
-  sandbox: z.enum(["auto", "namespaces", "none"]).default("auto"),
-  buildDir: z.enum(["naive", "virtual"]).default("naive"),
-  logLevel: z.enum(["debug", "info", "warn", "error"]).default("info"),
+  sandbox: choice(["auto", "namespaces", "none"]).default("auto"),
+  buildDir: choice(["naive", "virtual"]).default("naive"),
+  logLevel: choice(["debug", "info", "warn", "error"]).default("info"),
   store: z.string().default(LOCAL_STORE).describe("The store that clients use."),
   stores,
   uploadExpiry: duration.prefault("10m").describe("How long an interrupted upload can be resumed."),

@@ -1,4 +1,6 @@
 import { z } from "zod";
+import { choice, inOwnCase } from "../reapi/choice.js";
+import { isRecord } from "./config-file.js";
 import { count, decimal, duration, size } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 
@@ -13,7 +15,7 @@ const retention = {
 };
 const storeName = z.string().describe("The name of another store.");
 
-export const storeSchema = z.discriminatedUnion("type", [
+const storeOfAnyType = z.discriminatedUnion("type", [
   z.strictObject({ type: z.literal("memory"), maxSize: size, ...retention }),
   z.strictObject({
     type: z.literal("disk"),
@@ -34,7 +36,7 @@ export const storeSchema = z.discriminatedUnion("type", [
     region: z.string().default("us-east-1"),
     endpoint: z.url({ error: "must be a URL" }).optional(),
     credentials: z.union(
-      [z.literal("default-chain"), z.strictObject({ accessKeyId: z.string(), secretAccessKey: z.string() })],
+      [choice(["default-chain"]), z.strictObject({ accessKeyId: z.string(), secretAccessKey: z.string() })],
       {
         error: 'must be accessKeyId with secretAccessKey, or "default-chain"',
       },
@@ -49,5 +51,12 @@ export const storeSchema = z.discriminatedUnion("type", [
     weights: z.record(z.string(), decimal(0.001, 1000)).default({}),
   }),
 ]);
+
+const STORE_TYPES = storeOfAnyType.options.map(({ shape }) => shape.type.value);
+
+export const storeSchema = z.preprocess(
+  (input) => (isRecord(input) && "type" in input ? { ...input, type: inOwnCase(STORE_TYPES, input.type) } : input),
+  storeOfAnyType,
+);
 
 export type StoreConfig = z.output<typeof storeSchema>;

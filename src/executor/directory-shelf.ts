@@ -15,10 +15,10 @@ export class DirectoryShelf {
     const kept = this.take(kind);
     this.lent++;
     try {
-      const directory = kept ?? (await this.source.create());
+      const directory = kept ?? (await this.source.create("one-shot"));
       try {
         const result = await use(directory);
-        directory.vacate?.();
+        directory.tidy();
         this.idle.push({ kind, directory });
         return result;
       } catch (error) {
@@ -33,7 +33,7 @@ export class DirectoryShelf {
 
   /** One of which the kernel has cached nothing. */
   async borrowNew<Result>(use: (directory: BuildDirectory) => Promise<Result>): Promise<Result> {
-    const directory = await this.source.create();
+    const directory = await this.source.create("one-shot");
     return use(directory).finally(() => directory.dispose());
   }
 

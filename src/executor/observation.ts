@@ -1,4 +1,4 @@
-import { successOf } from "../reapi/action-result.js";
+import { succeededWithoutOutputs, successOf } from "../reapi/action-result.js";
 import type { Observed } from "../reapi/job.js";
 import type { Log } from "../reapi/log.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
@@ -27,7 +27,7 @@ export function withObservation(oneShot: OneShotRunner, { twoPhase, prefetcher, 
       };
       const response = await oneShot.run(job, signal, { isExact, onObserved }).finally(() => prefetch?.end(observed));
       const result = successOf(response);
-      if (isExact && observed && result)
+      if (isExact && observed && result && !succeededWithoutOutputs(response, job.command))
         await twoPhase
           .put(job, observed, result)
           .catch((error: unknown) => log.warn({ err: error }, "cannot record what an action observed"));

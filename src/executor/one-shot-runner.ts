@@ -1,19 +1,22 @@
+import { setMaxListeners } from "node:events";
 import type { BuildDirectory } from "../build-dir/build-directory.js";
+import { DISK_FULL, isFull } from "../build-dir/naive/file-system.js";
 import { abortable, onAbort } from "../reapi/abort.js";
-import { HearthError, overLimit } from "../reapi/errors.js";
 import type { Job, LazyClient, Observed } from "../reapi/job.js";
 import type { ExecuteResponse } from "../reapi/messages.js";
 import { asksForNetwork } from "../reapi/platform.js";
-import type { RunningProcess, Sandbox } from "../sandbox/sandbox.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
 import type { ActionRunner } from "./action-runner.js";
-import { CapturedLog, type LogOptions } from "./captured-log.js";
+import { CapturedLog } from "./captured-log.js";
 import type { DirectoryShelf } from "./directory-shelf.js";
 import { type Outcome, type OutputOptions, perform } from "./perform.js";
+import { supervise } from "./supervise.js";
 
-/** The pipes close with the last process of the tree, unless one has passed them to a process outside it. */
-const LOG_DRAIN_MS = 5000;
-
-export interface OneShotOptions extends OutputOptions, LogOptions {
+export interface OneShotOptions extends OutputOptions {
+  readonly maxLogBytes: number;
+  readonly logFolder: string;
+  /** Between SIGTERM and SIGKILL. */
+  readonly terminationGraceMs: number;
   readonly sandbox: Sandbox;
   readonly shelf: DirectoryShelf;
 }
@@ -24,21 +27,22 @@ export interface Observer {
   onObserved(observed: Observed): void;
 }
 
-interface Logs {
-  readonly stdout: CapturedLog;
-  readonly stderr: CapturedLog;
-}
-
 /** Runs each action as a process of its own. */
 export class OneShotRunner implements ActionRunner {
-  constructor(private readonly options: OneShotOptions) {}
+  private readonly shutdown = new AbortController();
+
+  constructor(private readonly options: OneShotOptions) {
+    setMaxListeners(0, this.shutdown.signal);
+  }
+
+  /** From now on, a command that is stopped gets no grace. */
+  interrupt(): void {
+    this.shutdown.abort();
+  }
 
   async run(job: Job, signal: AbortSignal, observer?: Observer): Promise<ExecuteResponse> {
     const [{ options }, { client }] = [this, job];
-    const logs = {
-      stdout: new CapturedLog("stdout", options, client),
-      stderr: new CapturedLog("stderr", options, client),
-    };
+    const logs: CapturedLog[] = [];
     // A process that waits for a read cannot be killed, so reads must end when the action does.
     const reads = new AbortController();
     const endReadsOn = (end: AbortSignal): (() => void) => onAbort(end, () => reads.abort(end.reason));
@@ -62,60 +66,35 @@ export class OneShotRunner implements ActionRunner {
         : options.shelf.borrowNew(runIn));
     } finally {
       forget();
-      await Promise.all([logs.stdout.dispose(), logs.stderr.dispose()]);
+      for (const log of logs) log.dispose();
     }
   }
 
   private async execute(
-    run: { job: Job; directory: BuildDirectory; logs: Logs; isKept: boolean },
+    run: { job: Job; directory: BuildDirectory; logs: CapturedLog[]; isKept: boolean },
     signal: AbortSignal,
   ): Promise<Outcome> {
-    const { job, directory, logs } = run;
+    const { job, directory } = run;
     const { argv, environment, workingDirectory } = job.command;
-    const { sandbox, blobs } = this.options;
-    const process = await sandbox.start({
+    const { sandbox, blobs, maxLogBytes, logFolder, terminationGraceMs: graceMs } = this.options;
+    const process = await sandbox.startOneShot({
       argv,
       environment,
       workingDirectory,
       root: directory.path,
       network: asksForNetwork(job.platform),
     });
+    const logOptions = { maxLogBytes, client: job.client };
+    const stdout = new CapturedLog("stdout", process.stdout, logOptions);
+    const stderr = new CapturedLog("stderr", process.stderr, logOptions);
+    run.logs.push(stdout, stderr);
     // The next action of this kind will most likely get this directory.
     if (run.isKept) sandbox.expect?.(directory.path);
-    const ending = await supervise(process, logs, signal);
+    const { exit, error } = await supervise(process, run.logs, { signal, graceMs, shutdown: this.shutdown.signal });
     const storeLogs: Outcome["storeLogs"] = async () => ({
-      stdout: await logs.stdout.store(blobs, job.actionDigest.fn),
-      stderr: await logs.stderr.store(blobs, job.actionDigest.fn),
+      stdout: await stdout.store(blobs, job.actionDigest.fn),
+      stderr: await stderr.store(blobs, job.actionDigest.fn),
     });
-    return { ...ending, storeLogs };
+    return { exit, error: error ?? (isFull(logFolder) ? DISK_FULL : undefined), storeLogs };
   }
-}
-
-async function supervise(
-  process: RunningProcess,
-  logs: Logs,
-  signal: AbortSignal,
-): Promise<Omit<Outcome, "storeLogs">> {
-  let error: HearthError | undefined;
-  const stop = (cause: unknown): void => {
-    error ??= HearthError.from(cause);
-    process.kill();
-  };
-  process.stdin.destroy();
-  const captured = Promise.all([
-    logs.stdout.capture(process.stdout).catch(stop),
-    logs.stderr.capture(process.stderr).catch(stop),
-  ]);
-  const forget = onAbort(signal, () => stop(signal.reason));
-
-  const exit = await process.exited.finally(async () => {
-    forget();
-    const cutOff = setTimeout(() => {
-      process.stdout.destroy();
-      process.stderr.destroy();
-    }, LOG_DRAIN_MS);
-    await captured;
-    clearTimeout(cutOff);
-  });
-  return { exit, error: error ?? (exit.limit ? overLimit(exit.limit) : undefined) };
 }

@@ -1,7 +1,7 @@
 import type { BuildDirectory } from "../build-dir/build-directory.js";
 import { collectOutputs } from "../build-dir/collect-outputs.js";
 import type { Folder } from "../build-dir/folder.js";
-import { makeOutputParents } from "../build-dir/output-parents.js";
+import { makeRequiredFolders } from "../build-dir/required-folders.js";
 import { onAbort } from "../reapi/abort.js";
 import { type Digest, toWire } from "../reapi/digest.js";
 import { Code, HearthError } from "../reapi/errors.js";
@@ -48,7 +48,7 @@ export async function perform(
   signal: AbortSignal,
 ): Promise<ExecuteResponse> {
   const { directory, stagingStart, execute } = run;
-  await inRoot(directory, (root) => makeOutputParents(root, job.command));
+  await inRoot(directory, (root) => makeRequiredFolders(root, job.command));
 
   const executionStart = Date.now();
   const outcome = await withTimeout(job.timeoutMs, signal, execute);
@@ -91,7 +91,9 @@ async function store(
   signal: AbortSignal,
 ): Promise<{ stored?: ActionResult; failure?: unknown }> {
   const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, signal };
-  const collecting = outcome.error ? {} : inRoot(directory, (root) => collectOutputs(root, context));
+  // What a test has written by its timeout, such as its test.xml, tells why it hung.
+  const hasOutputs = !outcome.error || (outcome.error.code === Code.DEADLINE_EXCEEDED && !signal.aborted);
+  const collecting = !hasOutputs ? {} : inRoot(directory, (root) => collectOutputs(root, context));
   const [outputs, logs] = await Promise.allSettled([collecting, outcome.storeLogs()]);
   if (logs.status === "rejected") throw logs.reason;
   const stored = { stdoutDigest: toWire(logs.value.stdout), stderrDigest: toWire(logs.value.stderr) };

@@ -35,11 +35,16 @@ export class ProtocolFinder implements PlannedRunner {
     const second = await this.attempt(plan, "json", signal);
     if (second.ending === "answered" || this.knownProtocol(plan) === "json") return second;
 
-    const failures = `As proto: ${first.response.status?.message}\nAs JSON: ${second.response.status?.message}`;
+    const failures = `As proto: ${first.failure}\nAs JSON: ${second.failure}`;
     const fallback = second.ending === "broken" && plan.allowsOneShot && (await this.fallBack(plan, failures, signal));
-    return (
-      fallback || { ...first, response: { ...first.response, status: { ...first.response.status, message: failures } } }
-    );
+    if (fallback) return fallback;
+    const { response } = first;
+    return {
+      ...first,
+      response: response.status?.code
+        ? { ...response, status: { ...response.status, message: failures } }
+        : addMessage(response, failures),
+    };
   }
 
   private knownProtocol({ key }: WorkerPlan): ProtocolName | undefined {

@@ -10,7 +10,9 @@ import { type Exchanged, exchange, type Patience } from "../workers/exchange.js"
 import type { InputLists } from "../workers/input-list.js";
 import { recycleIfSpent } from "../workers/pool/recycling.js";
 import type { Demand, Lease, WorkerPools } from "../workers/pool/worker-pools.js";
+import type { Worker } from "../workers/worker.js";
 import type { Workspace } from "../workers/worker-home.js";
+import type { Failure } from "../workers/worker-process.js";
 import { addWorkerUse } from "./metadata.js";
 import { type Outcome, type OutputOptions, perform } from "./perform.js";
 
@@ -28,6 +30,8 @@ export interface Attempt extends Demand {
 export interface AttemptResult {
   readonly response: ExecuteResponse;
   readonly ending: Exchanged["kind"];
+  /** What went wrong with the worker, with the end of its log. */
+  readonly failure: string | undefined;
   readonly warm: boolean;
   /** How many requests the key had under way, this one included. */
   readonly concurrency: number;
@@ -59,7 +63,7 @@ export class WorkerRunner {
     const inputs = await this.options.inputLists.encode(job.inputRoot, listing);
     for (;;) {
       const lease = await this.options.pools.acquire(attempt, signal);
-      const workspace = await lease.worker.stage(job.inputRoot, signal).catch(async (cause: unknown) => {
+      const workspace = await lease.worker.stage(job, signal).catch(async (cause: unknown) => {
         const error = HearthError.from(cause);
         if (error.code === Code.INTERNAL) lease.worker.retire(ColdReason.REPLACED, "its last worker's directory broke");
         await lease.release();
@@ -82,29 +86,32 @@ export class WorkerRunner {
     const warm = use.warm === true;
     const concurrency = [...seat.pool.workers].reduce((sum, worker) => sum + worker.active, 0);
     let ending = "broken" as Exchanged["kind"];
+    let failure: string | undefined;
 
     const execute = async (limited: AbortSignal): Promise<Outcome> => {
       const start = performance.now();
       const exchanged = await this.send(attempt, seat, limited);
       ending = exchanged.kind;
       const outcome = this.outcomeOf(exchanged, attempt, seat);
-      if (exchanged.kind !== "answered") return outcome;
-      seat.worker.answered++;
+      if (exchanged.kind !== "answered") {
+        failure = describeFailure(exchanged, attempt, seat.worker);
+        return outcome;
+      }
       const durationMs = performance.now() - start;
       use.timeSavedMs = warm ? seat.pool.timeSavedBy(durationMs) : 0;
       seat.pool.recordRequest({ durationMs, warm, isReplay });
-      return { ...outcome, usage: seat.worker.bill() };
+      return { ...outcome, usage: seat.worker.noteAnswer() };
     };
     // A tool may remember that it could not read a file, as a JVM does of a class.
     const onDirectoryFault = (): void => seat.worker.retire(ColdReason.REPLACED, "its last worker was denied a file");
     const staged = { directory: seat.workspace.directory, stagingStart: seat.stagingStart, execute, onDirectoryFault };
     const response = await perform(plan.job, staged, { ...this.options, discard: isReplay }, signal);
     if (ending === "answered") recycleIfSpent(seat.worker, plan.settings.maxRequests);
-    return { response: addWorkerUse(checkSandboxWasUsed(response, attempt), use), ending, warm, concurrency };
+    return { response: addWorkerUse(checkSandboxWasUsed(response, attempt), use), ending, failure, warm, concurrency };
   }
 
   private send({ plan, protocolIsGuess }: Attempt, seat: Seat, signal: AbortSignal): Promise<Exchanged> {
-    const { cancelGraceMs, silenceTimeoutMs } = this.options;
+    const { cancelGraceMs, silenceTimeoutMs, terminationGraceMs } = this.options;
     const { verbosity, cancellation: supportsCancellation = false } = plan.settings;
     const head = { arguments: plan.requestArguments, verbosity, sandboxDir: seat.workspace.sandboxDir };
     const request = {
@@ -114,11 +121,13 @@ export class WorkerRunner {
       protocolIsGuess,
       cancelGraceMs,
       silenceTimeoutMs,
+      terminationGraceMs,
     };
     return exchange(seat.worker, request, signal);
   }
 
-  private outcomeOf(exchanged: Exchanged, { plan }: Attempt, { worker, workspace }: Seat): Outcome {
+  private outcomeOf(exchanged: Exchanged, attempt: Attempt, { worker, workspace }: Seat): Outcome {
+    const { plan } = attempt;
     const { blobs } = this.options;
     const { fn } = plan.job.actionDigest;
     const storeAsStderr =
@@ -133,19 +142,27 @@ export class WorkerRunner {
       const diagnostics = workspace.sandboxDir ? output.replaceAll(`${workspace.sandboxDir}/`, "") : output;
       return { exit: { code: exitCode }, storeLogs: storeAsStderr(diagnostics) };
     }
-    const tail = worker.log.text(LOG_BYTES_IN_ERROR).trim();
-    const message = `worker ${plan.label} ${exchanged.fault} ${tail ? `Its log ends:\n${tail}` : "Its log is empty."}`;
-    const error = new HearthError(CODE_OF_ENDING[exchanged.kind], message);
+    // A retry would fail in the same way, so it is the action that has failed, and not Hearth.
+    if (exchanged.exitCode !== undefined) {
+      const text = `${worker.log.text().trimEnd()}\nworker ${plan.label} ${exchanged.fault}\n`.trimStart();
+      return { exit: { code: exchanged.exitCode }, storeLogs: storeAsStderr(text) };
+    }
+    const error = new HearthError(CODE_OF_ENDING[exchanged.kind], describeFailure(exchanged, attempt, worker));
     return { exit: { code: 1 }, error, storeLogs: storeAsStderr(worker.log.text()) };
   }
 }
 
-/** Bazel retries INTERNAL, which suits a crash but not a wrong protocol. */
+/** Bazel retries INTERNAL, which suits the crash of a used process but not a wrong protocol. */
 const CODE_OF_ENDING = {
   broken: Code.INTERNAL,
   silent: Code.FAILED_PRECONDITION,
   "timed out": Code.DEADLINE_EXCEEDED,
 } as const;
+
+function describeFailure({ fault }: Failure, { plan }: Attempt, worker: Worker): string {
+  const tail = worker.log.text(LOG_BYTES_IN_ERROR).trim();
+  return `worker ${plan.label} ${fault} ${tail ? `Its log ends:\n${tail}` : "Its log is empty."}`;
+}
 
 function describeUse({ worker }: Seat): hearthV1.WorkerUse.$Properties {
   const { id, key, protocol, coldness } = worker.birth;

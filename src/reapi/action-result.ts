@@ -39,17 +39,26 @@ export function successOf(response: ExecuteResponse): ActionResult | undefined {
   return response.result && !response.status?.code && !response.result.exitCode ? response.result : undefined;
 }
 
+/** Every output of a Bazel test is optional: one that passes may write nothing but its log. */
+export function mustMakeOutputs({ outputs, environment }: Command): boolean {
+  return outputs.length > 0 && !environment.has("XML_OUTPUT_FILE");
+}
+
+export function hasOutputs(result: ActionResult): boolean {
+  const { outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks, outputDirectorySymlinks } = result;
+  const lists = [outputFiles, outputDirectories, outputSymlinks, outputFileSymlinks, outputDirectorySymlinks];
+  return lists.some((list) => list?.length);
+}
+
 /** A command that exits with 0 and makes none of its outputs has probably not done what it was asked. */
 export function succeededWithoutOutputs(response: ExecuteResponse, command: Command): boolean {
   const result = successOf(response);
-  if (!result || command.outputs.length === 0) return false;
-  const lists = [
-    result.outputFiles,
-    result.outputDirectories,
-    result.outputFileSymlinks,
-    result.outputDirectorySymlinks,
-  ];
-  return lists.every((list) => !list?.length);
+  return result !== undefined && mustMakeOutputs(command) && !hasOutputs(result);
+}
+
+/** Whether a result may stand for another run. A failure may not, nor a success that the client will fail. */
+export function isReusable(result: ActionResult, needsOutputs: boolean): boolean {
+  return !result.exitCode && (!needsOutputs || hasOutputs(result));
 }
 
 /** Checks a result that a client uploads. It gets empty metadata if it has none, without which Buck2 fails on a hit. */

@@ -35,12 +35,12 @@ export class GrpcClient {
   ) {
     const { ca, key, cert } = security;
     const [, scheme = "grpc", address] = /^(?:(\w+):\/\/)?([^/\s]+:\d+)\/?$/.exec(url) ?? [];
-    if (!address || !["grpc", "grpcs"].includes(scheme)) {
+    if (!address || !["grpc", "grpcs"].includes(scheme.toLowerCase())) {
       throw invalidArgument(`${quote(url)} is not a server address such as grpc://127.0.0.1:8980`);
     }
     this.client = new Client(
       address,
-      scheme === "grpcs" ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
+      scheme.toLowerCase() === "grpcs" ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
       {
         "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
         // A proxy from the environment would take loopback traffic off the machine.

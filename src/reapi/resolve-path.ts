@@ -1,3 +1,5 @@
+import { posix } from "node:path";
+
 /** Linux's own limit, after which it reports a loop. */
 const MAX_SYMLINKS_FOLLOWED = 40;
 
@@ -49,6 +51,13 @@ export async function resolvePath<Node>(
 /** Joins paths in which the empty string is the root. Unlike path.join, it leaves ".." alone. */
 export function childPath(parent: string, name: string): string {
   return parent === "" || name.startsWith("/") ? name : `${parent}/${name}`;
+}
+
+/** A working directory has no symlink in it and need not be an input, so a path leaves it by its names alone. */
+export function fromWorkingDirectory(workingDirectory: string, path: string): string {
+  const steps = /^(\.\.?\/+)*/.exec(path)?.[0] ?? "";
+  const start = posix.join(workingDirectory, steps, ".");
+  return childPath(start === "." ? "" : start, path.slice(steps.length));
 }
 
 export function splitPath(path: string): { parent: string; name: string } {

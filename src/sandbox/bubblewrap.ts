@@ -1,6 +1,10 @@
-import { existsSync, lstatSync, readlinkSync, realpathSync, statSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, readlinkSync, realpathSync, statSync } from "node:fs";
+import { join } from "node:path";
+import type { CgroupView } from "./cgroups/cgroup-view.js";
 import type { Enclosure, Scene, Walls } from "./enclosure.js";
-import type { Owner } from "./sandbox.js";
+import { OPEN_SOCKETS } from "./loopback.js";
+import { type Exit, type Owner, ownUser } from "./sandbox.js";
+import { passwdMount } from "./user-database.js";
 
 /** The same for every action, so that a path that ends up in an output does not differ from run to run. */
 const SANDBOX_ROOT = "/build";
@@ -17,7 +21,8 @@ const SYSTEM_FOLDERS = [
   "/etc",
   "/opt",
   "/nix/store",
-  "/sys/devices/system/cpu",
+  "/sys/devices/system",
+  "/sys/kernel/mm",
 ];
 
 /** Root owns the system's secrets even with no capabilities, so a root executor runs commands as nobody. */
@@ -28,37 +33,70 @@ export interface BubblewrapOptions {
   readonly readOnlyPaths: readonly string[];
   /** Covered up if they lie in a folder that is shown. */
   readonly secretPaths: readonly string[];
+  /** An empty folder on disk, for each sandbox's temporary files. */
+  readonly folder: string;
+  readonly cgroups: CgroupView;
+  /** Deletes such files in the background. */
+  discard(path: string): void;
 }
 
 /** Gives each command its own mount, PID, IPC, UTS and network namespaces. */
 export class Bubblewrap implements Enclosure {
   readonly owner: Owner | undefined = process.getuid?.() === 0 ? NOBODY : undefined;
   private readonly mounts: readonly string[];
+  private lastId = 0;
 
-  constructor({ readOnlyPaths, secretPaths }: BubblewrapOptions) {
+  constructor(private readonly options: BubblewrapOptions) {
+    const { readOnlyPaths, secretPaths, folder } = options;
     const system = SYSTEM_FOLDERS.filter((path) => existsSync(path));
     const shown = [...system.filter((path) => !isLink(path)), ...readOnlyPaths];
     this.mounts = [
-      ...["--proc", "/proc", "--dev", "/dev", "--chmod", "1777", "/dev/shm"],
-      ...["--perms", "1777", "--tmpfs", "/tmp", "--perms", "0777", "--dir", HOME],
+      ...[this.owner ? "--dir" : "--proc", "/proc", "--dev", "/dev", "--chmod", "1777", "/dev/shm"],
+      ...["--dir", "/run", "--symlink", "../run", "/var/run"],
       ...system.filter(isLink).flatMap((path) => ["--symlink", readlinkSync(path), path]),
-      // --dir comes first because the parents that --ro-bind makes are closed to other users.
-      ...shown.flatMap((path) => ["--dir", path.slice(0, path.lastIndexOf("/")) || "/", "--ro-bind", path, path]),
+      ...shown.flatMap((path) => showReadOnly(path, path)),
+      ...passwdMount(this.owner ?? ownUser(), HOME, folder),
       ...secretPaths.filter((path) => existsSync(path)).flatMap((secret) => cover(realpathSync(secret), shown)),
     ];
   }
 
-  async build({ root, network }: Scene): Promise<Walls> {
+  async build({ root, network }: Scene, outer: readonly Walls[]): Promise<Walls> {
+    const temporary = join(this.options.folder, String(++this.lastId));
+    const cgroups = this.options.cgroups.bindings(outer.flatMap((wall) => wall.cgroups ?? []));
+    // There is no --new-session: the launcher has made one, and knows the wrappers by it.
     const prefix = [
-      ...["bwrap", "--die-with-parent", "--new-session", "--cap-drop", "ALL"],
+      ...["bwrap", "--die-with-parent", "--cap-drop", "ALL"],
       ...["--unshare-pid", "--unshare-ipc", "--unshare-uts", "--unshare-cgroup-try", "--hostname", "localhost"],
+      ...this.makeTemporaryFolders(temporary),
       ...this.mounts,
+      ...cgroups.flatMap(({ source, target }) => showReadOnly(source, target)),
       ...(network ? resolverMount() : ["--unshare-net"]),
       ...["--bind", root, SANDBOX_ROOT, "--remount-ro", "/", "--chdir", "/"],
       ...(this.owner ? becomeUser(this.owner) : ["--unshare-user", "--"]),
+      ...(network ? [] : OPEN_SOCKETS),
     ];
-    return { prefix, root: SANDBOX_ROOT, environment: new Map([["HOME", HOME]]) };
+    const takeDown = async (): Promise<Partial<Exit>> => {
+      this.options.discard(temporary);
+      return {};
+    };
+    return { prefix, root: SANDBOX_ROOT, environment: new Map([["HOME", HOME]]), hasOwnNetwork: !network, takeDown };
   }
+
+  /** They are on disk, as a developer's are: in memory, they would count against limits.memory. */
+  private makeTemporaryFolders(parent: string): string[] {
+    const [tmp, varTmp] = [join(parent, "tmp"), join(parent, "var-tmp")];
+    mkdirSync(join(parent, HOME), { recursive: true });
+    mkdirSync(varTmp);
+    for (const folder of [tmp, varTmp]) chmodSync(folder, 0o1777);
+    chmodSync(join(parent, HOME), 0o755);
+    if (this.owner) chownSync(join(parent, HOME), this.owner.uid, this.owner.gid);
+    return ["--bind", tmp, "/tmp", "--dir", "/var", "--bind", varTmp, "/var/tmp"];
+  }
+}
+
+/** --dir comes first because the parents that --ro-bind makes are closed to other users. */
+function showReadOnly(source: string, target: string): string[] {
+  return ["--dir", target.slice(0, target.lastIndexOf("/")) || "/", "--ro-bind", source, target];
 }
 
 function isLink(path: string): boolean {
@@ -77,20 +115,17 @@ function cover(secret: string, shown: readonly string[]): string[] {
 /** Under systemd, /etc/resolv.conf is a link into /run. */
 function resolverMount(): string[] {
   const path = existsSync("/etc/resolv.conf") ? realpathSync("/etc/resolv.conf") : "/etc/";
-  return path.startsWith("/etc/") ? [] : ["--dir", path.slice(0, path.lastIndexOf("/")), "--ro-bind", path, path];
+  return path.startsWith("/etc/") ? [] : showReadOnly(path, path);
 }
 
+/**
+ * For root, bubblewrap covers parts of its /proc, and the kernel then lets no sandbox within this one mount another.
+ * Those parts are closed to this user anyway, so unshare mounts it whole.
+ */
 function becomeUser({ uid, gid }: Owner): string[] {
   return [
-    ...["CAP_SETUID", "CAP_SETGID", "CAP_SETPCAP"].flatMap((capability) => ["--cap-add", capability]),
-    ...[
-      "--",
-      "setpriv",
-      `--reuid=${uid}`,
-      `--regid=${gid}`,
-      "--clear-groups",
-      "--inh-caps=-all",
-      "--bounding-set=-all",
-    ],
+    ...["CAP_SYS_ADMIN", "CAP_SETUID", "CAP_SETGID", "CAP_SETPCAP"].flatMap((capability) => ["--cap-add", capability]),
+    ...["--", "unshare", "--mount-proc"],
+    ...["setpriv", `--reuid=${uid}`, `--regid=${gid}`, "--clear-groups", "--inh-caps=-all", "--bounding-set=-all"],
   ];
 }

@@ -1,8 +1,17 @@
 import { LRUCache } from "lru-cache";
 import type { Enclosure, Scene, Walls } from "./enclosure.js";
 import type { Launcher } from "./launcher.js";
-import { DEFAULT_PATH, type Exit, type Owner, type ProcessSpec, type RunningProcess, type Sandbox } from "./sandbox.js";
-import { SUPERVISOR, SUPERVISOR_OUTPUTS, Supervisor } from "./supervisor.js";
+import {
+  DEFAULT_ENVIRONMENT,
+  DEFAULT_PATH,
+  type Exit,
+  type OneShotProcess,
+  type Owner,
+  type PipedProcess,
+  type ProcessSpec,
+  type Sandbox,
+} from "./sandbox.js";
+import { SUPERVISOR, Supervisor, supervisorStreams } from "./supervisor.js";
 
 /** Long enough for the next action of a build, short enough not to hold a deleted directory for long. */
 const STANDBY_MS = 30_000;
@@ -36,23 +45,23 @@ export class EnclosedSandbox implements Sandbox {
   }
 
   expect(root: string): void {
-    // If it cannot be put up, `start` will try again and tell why.
+    // If it cannot be put up, `startOneShot` will try again and tell why.
     if (!this.standby.has(root))
       this.standby.set(
         root,
-        this.putUp({ root, network: false }).catch(() => undefined),
+        this.putUp({ root, network: false }, "file").catch(() => undefined),
       );
   }
 
-  async start(spec: ProcessSpec): Promise<RunningProcess> {
+  async startOneShot(spec: ProcessSpec): Promise<OneShotProcess> {
     const { supervisor, walls } =
-      (spec.network ? undefined : await this.takeStandby(spec.root)) ?? (await this.putUp(spec));
-    const defaults = walls.flatMap((wall) => [...(wall.environment ?? [])]);
-    return supervisor.run({
-      ...spec,
-      root: walls.findLast((wall) => wall.root)?.root ?? spec.root,
-      environment: new Map([["PATH", DEFAULT_PATH], ...defaults, ...spec.environment]),
-    });
+      (spec.network ? undefined : await this.takeStandby(spec.root)) ?? (await this.putUp(spec, "file"));
+    return supervisor.runOneShot(seenFromInside(spec, walls));
+  }
+
+  async startPiped(spec: ProcessSpec): Promise<PipedProcess> {
+    const { supervisor, walls } = await this.putUp(spec, "output");
+    return supervisor.runPiped(seenFromInside(spec, walls));
   }
 
   private async takeStandby(root: string): Promise<Stage | undefined> {
@@ -64,17 +73,18 @@ export class EnclosedSandbox implements Sandbox {
     return undefined;
   }
 
-  private async putUp(scene: Scene): Promise<Stage> {
+  private async putUp(scene: Scene, output: "file" | "output"): Promise<Stage> {
     const walls: Walls[] = [];
     const takeDown = async (exit: Exit): Promise<Exit> =>
       Object.assign({}, exit, ...(await Promise.all(walls.map((wall) => wall.takeDown?.(exit)))));
     try {
-      for (const enclosure of this.enclosures) walls.push(await enclosure.build(scene));
+      for (const enclosure of this.enclosures) walls.push(await enclosure.build(scene, walls));
       const [first = "", ...rest] = [...walls.flatMap((wall) => wall.prefix), ...SUPERVISOR];
       const isWrapper = walls.some((wall) => wall.root);
       const launched = await this.launcher.launch(
-        { argv: [first, ...rest], environment: { PATH: DEFAULT_PATH }, cwd: "/", isWrapper },
-        { outputs: SUPERVISOR_OUTPUTS, owner: this.owner },
+        { argv: [first, ...rest], environment: { PATH: DEFAULT_PATH }, cwd: "/", isWrapper, isSupervised: true },
+        supervisorStreams(output),
+        this.owner,
       );
       const exited = launched.exited.then(takeDown, (error: unknown) =>
         takeDown({ code: 1 }).then(() => Promise.reject(error)),
@@ -84,10 +94,23 @@ export class EnclosedSandbox implements Sandbox {
         stage.hasEnded = true;
       };
       exited.then(markEnded, markEnded);
+      if (walls.some((wall) => wall.hasOwnNetwork)) {
+        await stage.supervisor.waitUntilReady();
+        await launched.query("addLoopbackAddresses");
+      }
       return stage;
     } catch (error) {
       await takeDown({ code: 1 });
       throw error;
     }
   }
+}
+
+function seenFromInside(spec: ProcessSpec, walls: readonly Walls[]): ProcessSpec {
+  const defaults = walls.flatMap((wall) => [...(wall.environment ?? [])]);
+  return {
+    ...spec,
+    root: walls.findLast((wall) => wall.root)?.root ?? spec.root,
+    environment: new Map([...DEFAULT_ENVIRONMENT, ...defaults, ...spec.environment]),
+  };
 }

@@ -10,6 +10,10 @@ export interface Walls {
   readonly root?: string;
   /** Defaults for the command's environment. */
   readonly environment?: ReadonlyMap<string, string>;
+  /** The folders of the cgroups that the command is put in. */
+  readonly cgroups?: readonly string[];
+  /** The prefix has made a network namespace, and has run `OPEN_SOCKETS` in it. */
+  readonly hasOwnNetwork?: boolean;
   /** Called once every process inside has gone. It may say more of how the command ended. */
   takeDown?(exit: Exit): Promise<Partial<Exit>>;
 }
@@ -17,5 +21,6 @@ export interface Walls {
 /** Namespaces, or a cgroup. */
 export interface Enclosure {
   readonly owner?: Owner;
-  build(scene: Scene): Promise<Walls>;
+  /** `outer` are the layers that will be around this one. */
+  build(scene: Scene, outer: readonly Walls[]): Promise<Walls>;
 }

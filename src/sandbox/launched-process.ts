@@ -1,11 +1,15 @@
 import { constants } from "node:os";
 import { Deferred } from "../reapi/deferred.js";
 import { Code, HearthError, invalidArgument, quote } from "../reapi/errors.js";
-import type { FromLauncher } from "./launcher-messages.js";
-import type { Pipes, Streams } from "./pipes.js";
-import type { Exit, RunningProcess, Usage } from "./sandbox.js";
+import type { FromLauncher, Queries, ToLauncher } from "./launcher-messages.js";
+import type { Exit, RunningProcess } from "./sandbox.js";
+import type { Stdio } from "./stdio.js";
 
-const NO_USAGE: Usage = { cpuMs: 0, memoryBytes: 0 };
+const ANSWERS_AFTER_EXIT: Queries = {
+  measure: { cpuMs: 0, memoryBytes: 0, workingDirectories: [] },
+  activity: "idle",
+  addLoopbackAddresses: false,
+};
 
 const REFUSALS: ReadonlyMap<string, string> = new Map([
   ["ENOENT", "it, or the interpreter that it names, is not among the inputs or on the PATH"],
@@ -15,21 +19,24 @@ const REFUSALS: ReadonlyMap<string, string> = new Map([
   ["ENAMETOOLONG", "its path is too long"],
 ]);
 
-export type Launched = Streams & Pick<RunningProcess, "exited" | "usage" | "kill">;
+export interface Launched extends RunningProcess {
+  /** Hearth's ends of its streams, which the caller closes. */
+  readonly descriptors: readonly number[];
+  query<Query extends keyof Queries>(query: Query): Promise<Queries[Query]>;
+}
 
 /** Follows the launcher's messages about one command. */
 export class LaunchedProcess {
   pid: number | undefined;
   private readonly start = new Deferred<Launched>();
   private readonly exit = new Deferred<Exit>();
-  private measurement: Deferred<Usage> | undefined;
-  private streams: Streams | undefined;
+  private readonly answers = new Map<keyof Queries, Deferred<unknown>>();
   private ended = false;
 
   constructor(
-    private readonly executable: string,
-    private readonly pipes: Pipes,
-    private readonly ask: (kind: "kill" | "measure") => void,
+    private readonly id: number,
+    private readonly command: { readonly executable: string; readonly stdio: Stdio },
+    private readonly send: (message: ToLauncher) => void,
   ) {}
 
   get started(): Promise<Launched> {
@@ -37,16 +44,21 @@ export class LaunchedProcess {
   }
 
   receive(message: FromLauncher): void {
+    const { id } = this;
     if (message.kind === "started") {
       this.pid = message.pid;
-      this.streams = this.pipes.connect();
-      const controls = { kill: (): void => this.ask("kill"), usage: (): Promise<Usage> => this.measure() };
-      this.start.resolve({ ...this.streams, ...controls, exited: this.exit.promise });
-    } else if (message.kind === "measured") {
-      this.measurement?.resolve(message.usage);
-      this.measurement = undefined;
+      this.start.resolve({
+        descriptors: this.command.stdio.connect(),
+        exited: this.exit.promise,
+        terminate: () => this.send({ kind: "terminate", id }),
+        kill: () => this.send({ kind: "kill", id }),
+        query: (query) => this.query(query),
+      });
+    } else if (message.kind === "answer") {
+      this.answers.get(message.query)?.resolve(message.answer);
+      this.answers.delete(message.query);
     } else if (message.kind === "refused") {
-      this.lose(refusal(this.executable, message.errno));
+      this.lose(refusal(this.command.executable, message.errno));
     } else {
       this.end();
       this.exit.resolve({ ...exitOf(message.waitStatus), usage: message.usage });
@@ -55,22 +67,22 @@ export class LaunchedProcess {
 
   lose(error: HearthError): void {
     this.end();
-    this.pipes.close();
+    this.command.stdio.close();
     this.start.reject(error);
     this.exit.reject(error);
   }
 
-  private measure(): Promise<Usage> {
-    if (this.ended) return Promise.resolve(NO_USAGE);
-    if (!this.measurement) this.ask("measure");
-    this.measurement ??= new Deferred();
-    return this.measurement.promise;
+  private async query<Query extends keyof Queries>(query: Query): Promise<Queries[Query]> {
+    if (this.ended) return ANSWERS_AFTER_EXIT[query];
+    const answer = this.answers.get(query) ?? new Deferred();
+    if (!this.answers.has(query)) this.send({ kind: "query", id: this.id, query });
+    this.answers.set(query, answer);
+    return answer.promise as Promise<Queries[Query]>;
   }
 
   private end(): void {
     this.ended = true;
-    this.measurement?.resolve(NO_USAGE);
-    this.streams?.stdin.destroy();
+    for (const [query, answer] of this.answers) answer.resolve(ANSWERS_AFTER_EXIT[query]);
   }
 }
 

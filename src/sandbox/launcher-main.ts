@@ -1,8 +1,21 @@
 // The launcher process. It stays small, so that starting a command is cheap however large the server
 // grows, and it outlives a killed server by just long enough to kill every command.
+import { statSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
-import { adoptOrphans, killTree, markOf, measureTree, type ProcessTree, withMark } from "./process-tree.js";
+import type { FromLauncher, Launch, Queries, ToLauncher } from "./launcher-messages.js";
+import { addLoopbackAddresses } from "./loopback.js";
+import { activityOf } from "./process-activity.js";
+import {
+  adoptOrphans,
+  killTree,
+  markOf,
+  measureTree,
+  membersOf,
+  type ProcessTree,
+  supervisorOf,
+  terminateCommand,
+  withMark,
+} from "./process-tree.js";
 import { reap } from "./reap.js";
 import { keepDescriptorsFromChildren, spawn } from "./spawn.js";
 
@@ -11,11 +24,22 @@ const KILL_PATIENCE_MS = 10_000;
 
 interface Tracked extends ProcessTree {
   readonly isWrapper: boolean;
+  readonly isSupervised: boolean;
+  readonly stdinInode: bigint;
   /** Of the members that have ended. */
   readonly usage: { cpuMs: number; memoryBytes: number };
 }
 
 const trees = new Map<number, Tracked>();
+
+const ANSWERS: { [Query in keyof Queries]: (tree: Tracked) => Queries[Query] } = {
+  measure: (tree) => measureTree(tree, tree.isWrapper),
+  activity: (tree) => activityOf(membersOf(tree), tree.stdinInode),
+  addLoopbackAddresses(tree): boolean {
+    const supervisor = supervisorOf(tree);
+    return supervisor !== undefined && addLoopbackAddresses(supervisor.pid);
+  },
+};
 
 function send(message: FromLauncher): void {
   // A failed send means that the server is gone, which "disconnect" deals with.
@@ -32,6 +56,8 @@ function start(id: number, launch: Launch): void {
       leader: spawned.pid,
       mark,
       isWrapper: launch.isWrapper ?? false,
+      isSupervised: launch.isSupervised ?? false,
+      stdinInode: launch.stdio[0] ? statSync(launch.stdio[0], { bigint: true }).ino : 0n,
       usage: { cpuMs: 0, memoryBytes: 0 },
     });
     send({ kind: "started", id, pid: spawned.pid });
@@ -61,8 +87,10 @@ function collectChildren(): void {
 function handle(message: ToLauncher): void {
   const tree = trees.get(message.id);
   if (message.kind === "start") start(message.id, message.launch);
-  else if (tree && message.kind === "kill") killTree(tree);
-  else if (tree) send({ kind: "measured", id: message.id, usage: measureTree(tree) });
+  else if (!tree) return;
+  else if (message.kind === "query") send({ ...message, kind: "answer", answer: ANSWERS[message.query](tree) });
+  else if (message.kind === "terminate") terminateCommand(tree, tree.isSupervised);
+  else killTree(tree);
 }
 
 async function killAllAndExit(): Promise<void> {

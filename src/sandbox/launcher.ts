@@ -5,9 +5,9 @@ import { join } from "node:path";
 import { Code, HearthError } from "../reapi/errors.js";
 import { type Launched, LaunchedProcess } from "./launched-process.js";
 import type { FromLauncher, Launch, ToLauncher } from "./launcher-messages.js";
-import { Pipes } from "./pipes.js";
 import { killTree, markOf } from "./process-tree.js";
 import type { Owner } from "./sandbox.js";
+import { Stdio, type StreamKind } from "./stdio.js";
 
 const LAUNCHER_SCRIPT = createRequire(import.meta.url).resolve("#launcher");
 
@@ -22,10 +22,10 @@ export class Launcher {
   private lastId = 0;
   private closed = false;
 
-  /** `pipeFolder` is an existing folder that is Hearth's alone. */
-  constructor(private readonly pipeFolder: string) {}
+  /** `stdioFolder` is an existing folder that is Hearth's alone. */
+  constructor(private readonly stdioFolder: string) {}
 
-  async launch(command: Omit<Launch, "stdio">, pipeSpec: { outputs: number; owner?: Owner }): Promise<Launched> {
+  async launch(command: Omit<Launch, "stdio">, streams: readonly StreamKind[], owner?: Owner): Promise<Launched> {
     if (this.closed) throw new HearthError(Code.UNAVAILABLE, "Hearth is shutting down");
     this.session ??= this.connect();
     const { child, processes } = this.session;
@@ -33,10 +33,10 @@ export class Launcher {
     const send = (message: ToLauncher): void => void child.send(message, () => {});
 
     const id = ++this.lastId;
-    const pipes = new Pipes(join(this.pipeFolder, String(id)), pipeSpec.outputs, pipeSpec.owner);
-    const launched = new LaunchedProcess(command.argv[0], pipes, (kind) => send({ kind, id }));
+    const stdio = new Stdio(join(this.stdioFolder, String(id)), streams, owner);
+    const launched = new LaunchedProcess(id, { executable: command.argv[0], stdio }, send);
     processes.set(id, launched);
-    send({ kind: "start", id, launch: { ...command, stdio: pipes.paths } });
+    send({ kind: "start", id, launch: { ...command, stdio: stdio.paths } });
     return launched.started;
   }
 

@@ -1,16 +1,33 @@
 import { join } from "node:path";
-import type { Readable } from "node:stream";
+import type { Launched } from "./launched-process.js";
 import type { Launcher } from "./launcher.js";
-import { DEFAULT_PATH, type RunningProcess, type Sandbox } from "./sandbox.js";
+import { pipedProcess } from "./piped-process.js";
+import {
+  DEFAULT_ENVIRONMENT,
+  type OneShotProcess,
+  type PipedProcess,
+  type ProcessSpec,
+  type Sandbox,
+} from "./sandbox.js";
+import { InputPipe, outputPipe, type StreamKind } from "./stdio.js";
 
 /** Runs commands as Hearth's own user, with that user's view of the machine. */
 export function noSandbox(launcher: Launcher): Sandbox {
+  const launch = ({ argv, root, ...spec }: ProcessSpec, streams: StreamKind[]): Promise<Launched> => {
+    const environment = Object.fromEntries([...DEFAULT_ENVIRONMENT, ...spec.environment]);
+    return launcher.launch({ argv, environment, cwd: join(root, spec.workingDirectory) }, streams);
+  };
   return {
-    async start({ argv, environment: given, root, workingDirectory }): Promise<RunningProcess> {
-      const environment = { PATH: DEFAULT_PATH, ...Object.fromEntries(given) };
-      const launched = await launcher.launch({ argv, environment, cwd: join(root, workingDirectory) }, { outputs: 2 });
-      const [stdout, stderr] = launched.outputs as [Readable, Readable];
+    async startOneShot(spec): Promise<OneShotProcess> {
+      const launched = await launch(spec, ["empty", "file", "file"]);
+      const [stdout, stderr] = launched.descriptors as [number, number];
       return { ...launched, stdout, stderr };
+    },
+    async startPiped(spec): Promise<PipedProcess> {
+      const launched = await launch(spec, ["input", "output", "output"]);
+      const [stdin, stdout, stderr] = launched.descriptors as [number, number, number];
+      const pipes = { stdin: new InputPipe(stdin), stdout: outputPipe(stdout), stderr: outputPipe(stderr) };
+      return pipedProcess(launched, pipes, spec.root);
     },
   };
 }

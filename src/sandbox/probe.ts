@@ -1,3 +1,4 @@
+import { closeSync } from "node:fs";
 import { messageOf } from "../reapi/errors.js";
 import { IS_LINUX } from "./libc.js";
 import type { Sandbox } from "./sandbox.js";
@@ -6,14 +7,14 @@ import type { Sandbox } from "./sandbox.js";
 export async function whyUnusable(sandbox: Sandbox, root: string): Promise<string | undefined> {
   if (!IS_LINUX) return "namespaces exist only on Linux";
   try {
-    const process = await sandbox.start({
+    const process = await sandbox.startOneShot({
       argv: ["true"],
       environment: new Map(),
       root,
       workingDirectory: "",
       network: false,
     });
-    for (const stream of [process.stdout, process.stderr]) stream.resume();
+    for (const descriptor of [process.stdout, process.stderr]) closeSync(descriptor);
     const { code } = await process.exited;
     return code === 0 ? undefined : `a trial command in it exited with ${code}`;
   } catch (error) {
@@ -25,7 +26,7 @@ function adviceFor(failure: string): string {
   if (/"bwrap".*ENOENT/.test(failure))
     return "bubblewrap is not installed. Install it, as with `apt install bubblewrap`";
   if (/Unknown option/.test(failure)) return `${failure}. Hearth needs bubblewrap 0.5 or later`;
-  if (/setpriv/.test(failure)) return `${failure}. As root, Hearth needs setpriv, from util-linux`;
+  if (/setpriv|setsid|execvp unshare/.test(failure)) return `${failure}. Install util-linux`;
   return (
     `${failure}. The kernel must allow user namespaces (sysctl user.max_user_namespaces; on Ubuntu, an AppArmor ` +
     "profile for bwrap), and a container must be privileged"

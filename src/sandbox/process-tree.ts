@@ -1,6 +1,7 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readlinkSync, statfsSync } from "node:fs";
 import { IS_LINUX, native } from "./libc.js";
-import type { Usage } from "./sandbox.js";
+import { orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
+import type { Measurement } from "./sandbox.js";
 
 const prlimit = native("int prlimit(int, int, void*, void*)");
 const prctl = native("int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)");
@@ -48,18 +49,53 @@ export function adoptOrphans(): void {
 /** Says whether there was anything left to kill. Call it until there is not: a member may be forking. */
 export function killTree(tree: ProcessTree): boolean {
   const group = tree.leader ? [-tree.leader] : [];
-  return [...group, ...membersOf(tree)].filter(killProcess).length > 0;
+  return [...group, ...membersOf(tree)].filter((pid) => signal(pid, "SIGKILL")).length > 0;
 }
 
-export function measureTree(tree: ProcessTree): Usage {
-  let [ticks, pages] = [0, 0];
-  for (const pid of membersOf(tree)) {
-    const field = statFieldsOf(pid);
-    // See proc_pid_stat(5): utime, stime, cutime, cstime and rss.
-    ticks += field(14) + field(15) + field(16) + field(17);
-    pages += field(24);
-  }
-  return { cpuMs: ticks * MS_PER_CLOCK_TICK, memoryBytes: pages * getPageSize() };
+interface Supervised {
+  readonly pid: number;
+  readonly command: number | undefined;
+}
+
+export function supervisorOf(tree: ProcessTree): Supervised | undefined {
+  return supervisorAmong(
+    membersOf(tree).map((pid) => statusOf(pid)),
+    tree,
+  );
+}
+
+/** The supervisor is the last of the chain of wrappers, which alone are in the leader's session. */
+function supervisorAmong(members: readonly ProcessStatus[], tree: ProcessTree): Supervised | undefined {
+  const wrappers = members.filter(({ session }) => session === tree.leader);
+  const pid = wrappers.find((wrapper) => !wrappers.some(({ parent }) => parent === wrapper.pid))?.pid;
+  return pid === undefined ? undefined : { pid, command: members.find(({ parent }) => parent === pid)?.pid };
+}
+
+/** As Bazel does, it leaves it to the command to tell the processes that it has moved to other groups. */
+export function terminateCommand(tree: ProcessTree, isSupervised: boolean): void {
+  const command = isSupervised ? supervisorOf(tree)?.command : tree.leader;
+  // One that has yet to leave the wrappers' session has not begun.
+  if (!command || !signal(-command, "SIGTERM")) killTree(tree);
+}
+
+/** Files in a /dev/shm of the tree's own count as its memory. */
+export function measureTree(tree: ProcessTree, hasOwnMounts: boolean): Measurement {
+  const members = membersOf(tree);
+  const statuses = members.map((pid) => statusOf(pid));
+  const total = (field: "cpuTicks" | "residentPages"): number => statuses.reduce((sum, it) => sum + it[field], 0);
+  const inside = hasOwnMounts ? supervisorAmong(statuses, tree)?.pid : undefined;
+  return {
+    cpuMs: total("cpuTicks") * MS_PER_CLOCK_TICK,
+    memoryBytes: total("residentPages") * getPageSize() + (inside ? bytesInSharedMemory(inside) : 0),
+    workingDirectories: [...new Set(members.map((pid) => orIfGone("", () => readlinkSync(`/proc/${pid}/cwd`))))],
+  };
+}
+
+function bytesInSharedMemory(pid: number): number {
+  return orIfGone(0, () => {
+    const { blocks, bfree, bsize } = statfsSync(`/proc/${pid}/root/dev/shm`);
+    return (blocks - bfree) * bsize;
+  });
 }
 
 const limitOfOther = Buffer.alloc(16);
@@ -76,32 +112,13 @@ export function markCarriedBy(pid: number): bigint | undefined {
   return foreignMarks.get(pid);
 }
 
-function membersOf(tree: ProcessTree): number[] {
+export function membersOf(tree: ProcessTree): number[] {
   if (!IS_LINUX) return [];
   const pids = new Set(readdirSync("/proc").map(Number).filter(Boolean));
   for (const pid of foreignMarks.keys()) if (!pids.has(pid)) foreignMarks.delete(pid);
   return [...pids].filter((pid) => markCarriedBy(pid) === tree.mark);
 }
 
-function killProcess(pid: number): boolean {
-  try {
-    return process.kill(pid, "SIGKILL");
-  } catch {
-    return false;
-  }
-}
-
-function statFieldsOf(pid: number): (field: number) => number {
-  const stat = readProcFile(pid, "stat");
-  const fromThirdField = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-  return (field) => Number(fromThirdField[field - 3] ?? 0);
-}
-
-/** Empty if the process has ended meanwhile. */
-function readProcFile(pid: number, name: string): string {
-  try {
-    return readFileSync(`/proc/${pid}/${name}`, "utf8");
-  } catch {
-    return "";
-  }
+function signal(pid: number, name: NodeJS.Signals): boolean {
+  return orIfGone(false, () => process.kill(pid, name));
 }

@@ -33,25 +33,59 @@ export interface Exit {
   readonly limit?: string;
 }
 
+/** Of a process tree that is still running. */
+export interface Measurement extends Usage {
+  /** Where its processes are, as paths from the input root. */
+  readonly workingDirectories: readonly string[];
+}
+
+/** Whether a process tree waits for its stdin and, if not, whether it is at work. */
+export type Activity = "reading" | "busy" | "idle";
+
 export interface RunningProcess {
-  readonly stdin: Writable;
-  readonly stdout: Readable;
-  readonly stderr: Readable;
   /** Settles once the process and everything that it started are gone. */
   readonly exited: Promise<Exit>;
-  /** Of the whole process tree, now. */
-  usage(): Promise<Usage>;
+  /** Sends SIGTERM to the command's process group. */
+  terminate(): void;
+  /** Sends SIGKILL to everything. */
   kill(): void;
 }
 
+/** Its stdin is empty, and it writes to files: a program that exits with a full pipe may drop the rest. */
+export interface OneShotProcess extends RunningProcess {
+  /** Descriptors of unlinked files, which the caller closes. */
+  readonly stdout: number;
+  readonly stderr: number;
+}
+
+export interface PipedProcess extends RunningProcess {
+  readonly stdin: Writable;
+  readonly stdout: Readable;
+  readonly stderr: Readable;
+  /** How much of what was written to stdin waits in the pipe. */
+  unreadBytes(): number;
+  activity(): Promise<Activity>;
+  measure(): Promise<Measurement>;
+}
+
+/** Both ways of starting fail with INVALID_ARGUMENT if the command cannot be started. */
 export interface Sandbox {
   /** Whom commands run as, if not as Hearth's own user. Their files must belong to that user. */
   readonly owner?: Owner;
-  /** A hint that the next command will be in this input root, without network. */
+  /** A hint that the next one-shot command will be in this input root, without network. */
   expect?(root: string): void;
-  /** Fails with INVALID_ARGUMENT if the command cannot be started. */
-  start(spec: ProcessSpec): Promise<RunningProcess>;
+  startOneShot(spec: ProcessSpec): Promise<OneShotProcess>;
+  startPiped(spec: ProcessSpec): Promise<PipedProcess>;
 }
 
 /** For commands that set no PATH, as Buck2's do not. */
 export const DEFAULT_PATH = "/usr/local/bin:/usr/bin:/bin";
+/** Bazel gives every local action a TMPDIR, and no remote one. */
+export const DEFAULT_ENVIRONMENT: ReadonlyMap<string, string> = new Map([
+  ["PATH", DEFAULT_PATH],
+  ["TMPDIR", "/tmp"],
+]);
+
+export function ownUser(): Owner {
+  return { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+}

@@ -3,10 +3,22 @@ export function shellQuote(text: string): string {
   return `'${text.replaceAll("'", "'\\''")}'`;
 }
 
-/** The words that run a command with exactly this environment. */
-export function commandWords(argv: readonly string[], environment: ReadonlyMap<string, string>): string {
+/**
+ * Shell lines that set $program to the path of a command. A bare name is looked for on the command's own PATH, and
+ * then in the working directory, which is where clients before REAPI 2.3 mean it to be.
+ */
+export function findProgram(name: string, environment: ReadonlyMap<string, string>): string {
+  const assignment = `program=${shellQuote(name)}`;
+  if (name.includes("/")) return assignment;
+  const path = shellQuote(environment.get("PATH") ?? "");
+  return `${assignment}\n(PATH=${path}; command -v -- "$program" >/dev/null) || program=./$program`;
+}
+
+/** The words that run $program with these arguments, and with exactly this environment. */
+export function commandWords([name, ...args]: readonly string[], environment: ReadonlyMap<string, string>): string {
+  const variables = [...environment].map(([variable, value]) => `${variable}=${value}`);
   // env would take a name with "=" for one more variable.
-  const command = argv[0]?.includes("=") ? ["/bin/sh", "-c", 'exec "$0" "$@"', ...argv] : argv;
-  const variables = [...environment].map(([name, value]) => `${name}=${value}`);
-  return ["/usr/bin/env", "-i", "--", ...variables, ...command].map(shellQuote).join(" ");
+  const shell = name?.includes("=") ? ["/bin/sh", "-c", 'exec "$0" "$@"'] : [];
+  const before = ["/usr/bin/env", "-i", "--", ...variables, ...shell];
+  return [...before.map(shellQuote), '"$program"', ...args.map(shellQuote)].join(" ");
 }

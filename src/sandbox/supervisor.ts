@@ -1,18 +1,29 @@
-import type { Readable } from "node:stream";
+import { closeSync } from "node:fs";
 import { finished } from "node:stream/promises";
 import { orNothingAfter } from "../reapi/abort.js";
 import { Deferred } from "../reapi/deferred.js";
 import { Code, HearthError } from "../reapi/errors.js";
 import { type Launched, refusal, signalName } from "./launched-process.js";
-import type { Exit, ProcessSpec, RunningProcess } from "./sandbox.js";
-import { commandWords, shellQuote } from "./shell-quote.js";
+import { CLOSE_SOCKETS } from "./loopback.js";
+import { pipedProcess } from "./piped-process.js";
+import type { Exit, OneShotProcess, PipedProcess, ProcessSpec } from "./sandbox.js";
+import { commandWords, findProgram, shellQuote } from "./shell-quote.js";
+import { InputPipe, outputPipe, type StreamKind } from "./stdio.js";
 
 export const SUPERVISOR = ["/bin/sh", "-s"] as const;
-/** stdout, the supervisor's own stderr, and the command's stderr. */
-export const SUPERVISOR_OUTPUTS = 3;
 
 const MAX_REPORT_LENGTH = 4096;
+const READY = "ready\n";
 const STARTED = "started\n";
+const EMPTY_STDIN = "<<END\nEND";
+
+/** `root` is the input root as the shell sees it. */
+type SupervisedSpec = Omit<ProcessSpec, "network">;
+
+/** stdin, stdout, the supervisor's own stderr, and the command's stderr. */
+export function supervisorStreams(output: "file" | "output"): StreamKind[] {
+  return ["input", output, "output", output];
+}
 
 /**
  * A shell inside the walls that waits for its command on stdin, so that the walls can be up before
@@ -21,39 +32,74 @@ const STARTED = "started\n";
  */
 export class Supervisor {
   private report = "";
+  private readonly stdin: InputPipe;
+  /** Until they are handed over or closed. */
+  private outputs: [stdout: number, stderr: number] | undefined;
+  private readonly ready = new Deferred<void>();
   private readonly started = new Deferred<boolean>();
   private readonly reportEnded: Promise<unknown>;
 
-  constructor(readonly launched: Launched) {
-    const reports = launched.outputs[1] as Readable;
-    reports.setEncoding("utf8").on("data", (text: string) => {
+  constructor(private readonly launched: Launched) {
+    const [stdin, stdout, own, stderr] = launched.descriptors as [number, number, number, number];
+    this.stdin = new InputPipe(stdin);
+    this.outputs = [stdout, stderr];
+    const reports = outputPipe(own).setEncoding("utf8");
+    reports.on("data", (text: string) => {
       this.report = (this.report + text).slice(0, MAX_REPORT_LENGTH);
+      if (this.report.includes(READY)) this.ready.resolve();
       if (this.report.includes(STARTED)) this.started.resolve(true);
     });
     this.reportEnded = finished(reports)
       .catch(() => {})
-      .then(() => this.started.resolve(false));
+      .then(() => {
+        this.ready.resolve();
+        this.started.resolve(false);
+      });
   }
 
-  /** `spec.root` is the input root as the shell sees it. */
-  async run(spec: Omit<ProcessSpec, "network">): Promise<RunningProcess> {
-    const [stdout, , stderr] = this.launched.outputs as [Readable, Readable, Readable];
-    this.launched.stdin.write(scriptFor(spec));
-    if (await this.started.promise) {
+  /** Settles when the walls are up, or have failed. */
+  waitUntilReady(): Promise<void> {
+    this.stdin.write(`echo ${READY.trim()} >&2\n`);
+    return this.ready.promise;
+  }
+
+  async runOneShot(spec: SupervisedSpec): Promise<OneShotProcess> {
+    const { launched, stdout, stderr } = await this.run(spec, EMPTY_STDIN);
+    this.stdin.destroy();
+    return { ...launched, stdout, stderr };
+  }
+
+  async runPiped(spec: SupervisedSpec): Promise<PipedProcess> {
+    const { launched, stdout, stderr } = await this.run(spec, "");
+    const pipes = { stdin: this.stdin, stdout: outputPipe(stdout), stderr: outputPipe(stderr) };
+    return pipedProcess(launched, pipes, spec.root);
+  }
+
+  discard(): void {
+    this.launched.kill();
+    this.stdin.destroy();
+    for (const descriptor of this.outputs ?? []) closeSync(descriptor);
+    this.outputs = undefined;
+  }
+
+  private async run(
+    spec: SupervisedSpec,
+    redirection: string,
+  ): Promise<{ launched: Launched; stdout: number; stderr: number }> {
+    this.stdin.write(scriptFor(spec, redirection));
+    if ((await this.started.promise) && this.outputs) {
+      const [stdout, stderr] = this.outputs;
+      this.outputs = undefined;
       const exited = this.launched.exited.then((exit) => this.interpret(exit));
       exited.catch(() => {});
-      return { ...this.launched, stdout, stderr, exited };
+      return { launched: { ...this.launched, exited }, stdout, stderr };
     }
     this.discard();
     await this.launched.exited;
     const errno = /^(ENOENT|EACCES)$/m.exec(this.report)?.[1];
     if (errno) throw refusal(spec.argv[0], errno);
-    throw new HearthError(Code.INTERNAL, `the sandbox did not start: ${this.report.trim() || "it gave no reason"}`);
-  }
-
-  discard(): void {
-    this.launched.kill();
-    for (const output of this.launched.outputs) output.destroy();
+    const reason = this.report.replace(READY, "").trim() || "it gave no reason";
+    throw new HearthError(Code.INTERNAL, `the sandbox did not start: ${reason}`);
   }
 
   private async interpret(exit: Exit): Promise<Exit> {
@@ -63,20 +109,20 @@ export class Supervisor {
   }
 }
 
-function scriptFor({ argv, environment, root, workingDirectory }: Omit<ProcessSpec, "network">): string {
-  const name = shellQuote(argv[0]);
-  const isThere = argv[0].includes("/")
-    ? `[ -e ${name} ]`
-    : `(PATH=${shellQuote(environment.get("PATH") ?? "")}; command -v -- ${name} >/dev/null)`;
-  const isRunnable = argv[0].includes("/") ? `[ -f ${name} ] && [ -x ${name} ]` : ":";
-  // One compound command, which the shell reads whole: the rest of stdin is the command's.
+/** One compound command, which the shell reads whole: the rest of stdin is the command's. */
+function scriptFor({ argv, environment, root, workingDirectory }: SupervisedSpec, redirection: string): string {
   return `{
 trap : HUP INT QUIT TERM USR1 USR2
 cd ${shellQuote(`${root}/${workingDirectory}`)} || exit
-${isThere} || { echo ENOENT >&2; exit; }
-${isRunnable} || { echo EACCES >&2; exit; }
+${findProgram(argv[0], environment)}
+case $program in */*)
+  [ -e "$program" ] || { echo ENOENT >&2; exit; }
+  [ -f "$program" ] && [ -x "$program" ] || { echo EACCES >&2; exit; }
+esac
+command -v setsid >/dev/null || { echo setsid is not installed >&2; exit; }
 echo ${STARTED.trim()} >&2
-(exec ${commandWords(argv, environment)} 2>&3 3>&-)
+(exec setsid ${commandWords(argv, environment)} 2>&3 3>&- ${CLOSE_SOCKETS} ${redirection}
+)
 exit
 }
 `;

@@ -2,7 +2,6 @@ import type { Digest } from "../reapi/digest.js";
 import type { DirectorySource } from "../reapi/directory.js";
 import { invalidArgument, quote } from "../reapi/errors.js";
 import type { ActionId, Job, Origin } from "../reapi/job.js";
-import { resolveInput } from "../reapi/resolve-input.js";
 import { formatDuration } from "../reapi/units.js";
 import type { BlobStore } from "../storage/blob-store.js";
 import { InputChecker } from "../storage/input-checker.js";
@@ -40,9 +39,14 @@ export class Admission {
     const missing = await this.inputs.glance(job.inputRoot, this.options.blobs);
     if (missing.length > 0) return missing;
     const { workingDirectory } = job.command;
-    const found = await resolveInput(this.options.directories, job.inputRoot, workingDirectory);
-    if (found?.node.kind !== "directory" || found.symlinks.size > 0) {
-      throw invalidArgument(`working directory ${quote(workingDirectory)} is not a directory of the input root`);
+    let parent = job.inputRoot;
+    for (const name of workingDirectory.split("/").filter(Boolean)) {
+      const entry = (await this.options.directories.load(parent)).get(name);
+      // Bazel leaves it out when it holds no input. The executor makes it.
+      if (!entry) break;
+      if (entry.kind !== "directory")
+        throw invalidArgument(`working directory ${quote(workingDirectory)} is not a directory of the input root`);
+      parent = entry.digest;
     }
     return [];
   }

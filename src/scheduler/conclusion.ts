@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { successOf } from "../reapi/action-result.js";
+import { isReusable, successOf } from "../reapi/action-result.js";
 import { Code } from "../reapi/errors.js";
 import type { Assignment } from "../reapi/job.js";
 import type { Log } from "../reapi/log.js";
@@ -53,7 +53,7 @@ export class Conclusion {
       return;
     }
     const result = task.doNotCache ? undefined : successOf(response);
-    if (result)
+    if (result && isReusable(result, task.needsOutputs ?? false))
       await actionCache
         .put(assignmentOf(task), result)
         .catch((error: unknown) => log.warn({ err: error }, "cannot cache a result"));

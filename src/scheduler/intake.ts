@@ -1,4 +1,5 @@
 import { createHash, randomBytes, randomUUID } from "node:crypto";
+import { isReusable, mustMakeOutputs } from "../reapi/action-result.js";
 import { digestKey } from "../reapi/digest.js";
 import type { DirectorySource } from "../reapi/directory.js";
 import { Code, HearthError, missingInputs } from "../reapi/errors.js";
@@ -76,7 +77,7 @@ export class Intake {
     const job = { ...(await admission.load(request, request.origin)), client: request.client };
     const needs = this.needsOf(job);
     const cached = request.skipCacheLookup || job.doNotCache ? undefined : await this.lookUp(job);
-    if (cached && !cached.exitCode)
+    if (cached && isReusable(cached, mustMakeOutputs(job.command)))
       return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
 
     if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
@@ -171,6 +172,7 @@ export class Intake {
       origin,
       queuedAtMs,
       doNotCache,
+      needsOutputs: mustMakeOutputs(job.command),
       priority: 0,
       attempt: await analyzer.first({ statsKey: statsKeyOf(job, needs), fullTimeoutMs }, sizeClasses),
       losses: 0,

@@ -43,6 +43,8 @@ export interface TaskRecord {
   readonly priority: number;
   readonly queuedAtMs: number;
   readonly doNotCache: boolean;
+  /** A result with no outputs is not cached. */
+  readonly needsOutputs?: boolean;
   readonly attempt: Attempt;
   /** How often its executor has been lost. */
   readonly losses: number;

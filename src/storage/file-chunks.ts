@@ -1,4 +1,6 @@
-import { close, closeSync, constants, openSync, read, readSync, write, writeSync } from "node:fs";
+import { randomUUID } from "node:crypto";
+import { close, closeSync, constants, openSync, read, readSync, unlinkSync, write, writeSync } from "node:fs";
+import { join } from "node:path";
 import { promisify } from "node:util";
 import { KiB } from "../reapi/units.js";
 
@@ -12,23 +14,36 @@ const writeAsync = promisify(write);
 const closeAsync = promisify(close);
 
 /** Streams at most `size` bytes of a file. It never follows a symlink there, nor waits on a FIFO. */
-export async function* readChunks(path: string, size: number): AsyncIterable<Uint8Array> {
-  const descriptor = openSync(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
+export function readChunks(path: string, size: number): AsyncIterable<Uint8Array> {
+  return readChunksOf(() => openSync(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK), size);
+}
+
+/** The same for a file that `open` opens when the first chunk is asked for. It closes the descriptor. */
+export async function* readChunksOf(open: () => number, size: number): AsyncIterable<Uint8Array> {
+  const descriptor = open();
   try {
-    for (let position = 0; position < size; ) {
-      const buffer = Buffer.allocUnsafe(Math.min(size - position, CHUNK_BYTES));
-      const length =
-        size <= MAX_SYNCHRONOUS_BYTES
-          ? readSync(descriptor, buffer, 0, buffer.length, position)
-          : (await readAsync(descriptor, buffer, 0, buffer.length, position)).bytesRead;
-      if (length === 0) return;
-      position += length;
-      yield buffer.subarray(0, length);
-    }
+    yield* readRange(descriptor, { start: 0, end: size });
   } finally {
     // Closing a large file that was evicted meanwhile is what frees its blocks.
     if (size <= MAX_SYNCHRONOUS_BYTES) closeSync(descriptor);
     else await closeAsync(descriptor);
+  }
+}
+
+/** It stops early at the end of the file. */
+export async function* readRange(
+  descriptor: number,
+  { start, end }: { start: number; end: number },
+): AsyncIterable<Uint8Array> {
+  for (let position = start; position < end; ) {
+    const buffer = Buffer.allocUnsafe(Math.min(end - position, CHUNK_BYTES));
+    const length =
+      end - start <= MAX_SYNCHRONOUS_BYTES
+        ? readSync(descriptor, buffer, 0, buffer.length, position)
+        : (await readAsync(descriptor, buffer, 0, buffer.length, position)).bytesRead;
+    if (length === 0) return;
+    position += length;
+    yield buffer.subarray(0, length);
   }
 }
 
@@ -52,5 +67,19 @@ export async function writeChunks(descriptor: number, chunks: AsyncIterable<Uint
     }
   } finally {
     await writing;
+  }
+}
+
+/** Writes the chunks to a file with no name, and gives its descriptor, which the caller closes. */
+export async function spool(folder: string, chunks: AsyncIterable<Uint8Array>): Promise<number> {
+  const path = join(folder, randomUUID());
+  const descriptor = openSync(path, "wx+", 0o600);
+  try {
+    unlinkSync(path);
+    await writeChunks(descriptor, chunks);
+    return descriptor;
+  } catch (error) {
+    closeSync(descriptor);
+    throw error;
   }
 }

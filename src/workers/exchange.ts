@@ -6,11 +6,13 @@ import { ColdReason } from "./cold-reason.js";
 import type { RequestHead, WorkResponse } from "./protocols/protocol.js";
 import { watchForSilence } from "./silence-watch.js";
 import type { Worker } from "./worker.js";
-import type { Reply } from "./worker-process.js";
+import type { Failure, Reply, WorkerProcess } from "./worker-process.js";
 
 export interface Patience {
   /** How long a cancelled request may go on before its worker is killed. */
   readonly cancelGraceMs: number;
+  /** Between SIGTERM and SIGKILL. */
+  readonly terminationGraceMs: number;
   /** How long a tool whose protocol is a guess may sit idle on a request. */
   readonly silenceTimeoutMs: number;
 }
@@ -22,10 +24,9 @@ export interface ExchangeRequest extends Patience {
   readonly protocolIsGuess: boolean;
 }
 
-/** `fault` completes a sentence that starts with the worker's name. */
 export type Exchanged =
   | { readonly kind: "answered"; readonly response: WorkResponse }
-  | { readonly kind: "broken" | "silent" | "timed out"; readonly fault: string };
+  | ({ readonly kind: "broken" | "silent" | "timed out" } & Failure);
 
 /** Sends one request and waits for its end. A cancellation rejects, once the worker has let go of the request. */
 export async function exchange(worker: Worker, request: ExchangeRequest, signal: AbortSignal): Promise<Exchanged> {
@@ -44,11 +45,14 @@ export async function exchange(worker: Worker, request: ExchangeRequest, signal:
     return judge(worker, await abortable(reply, signal), silence);
   } catch (reason) {
     if (hasCode(reason, Code.DEADLINE_EXCEEDED)) {
-      worker.retire(ColdReason.REPLACED, "its last worker was stopped when a request timed out");
+      await stop(worker, process, { ...request, when: "a request timed out" });
       return { kind: "timed out", fault: `did not answer: ${reason.message}.` };
     }
     if (request.supportsCancellation) process.cancel(requestId);
-    await letFinish(worker, reply, request.cancelGraceMs);
+    // Killing a hot process costs more than letting it finish one request.
+    const ended = await orNothingAfter(reply, request.cancelGraceMs);
+    if (!ended) await stop(worker, process, { ...request, when: "a cancelled request would not end" });
+    else if (!("fault" in ended)) await worker.noteAnswer();
     throw reason;
   } finally {
     stopWatching?.();
@@ -56,17 +60,20 @@ export async function exchange(worker: Worker, request: ExchangeRequest, signal:
 }
 
 function judge(worker: Worker, reply: Reply, silence: string | undefined): Exchanged {
-  if ("fault" in reply) return { kind: reply.fault === silence ? "silent" : "broken", fault: reply.fault };
+  if ("fault" in reply) return { kind: reply.fault === silence ? "silent" : "broken", ...reply };
   if (!reply.wasCancelled) return { kind: "answered", response: reply };
   worker.retire(ColdReason.REPLACED, "its last worker dropped a request");
   return { kind: "broken", fault: "said that it had cancelled a request that no one had cancelled." };
 }
 
-/** Killing a hot process costs more than letting it finish one request. */
-async function letFinish(worker: Worker, reply: Promise<Reply>, graceMs: number): Promise<void> {
-  const ended = await orNothingAfter(reply, graceMs);
-  if (!ended) worker.retire(ColdReason.REPLACED, "its last worker was stopped when a cancelled request would not end");
-  else if (!("fault" in ended)) worker.answered++;
+/** A multiplex worker first finishes its other requests, and is killed when they have ended. */
+async function stop(
+  worker: Worker,
+  process: WorkerProcess,
+  { when, terminationGraceMs }: Patience & { when: string },
+): Promise<void> {
+  worker.retire(ColdReason.REPLACED, `its last worker was stopped when ${when}`);
+  if (worker.active === 1) await process.terminate(`was stopped when ${when}.`, terminationGraceMs);
 }
 
 function silenceFault(worker: Worker, patienceMs: number): string {

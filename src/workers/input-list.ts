@@ -1,6 +1,7 @@
 import { posix } from "node:path";
 import { LRUCache } from "lru-cache";
-import { type Digest, digestKey } from "../reapi/digest.js";
+import { type Digest, digestKey, digestOf } from "../reapi/digest.js";
+import type { DigestFunction } from "../reapi/digest-function.js";
 import { type DirectorySource, MAX_CACHED_DIRECTORIES } from "../reapi/directory.js";
 import { invalidArgument } from "../reapi/errors.js";
 import { pace } from "../reapi/pace.js";
@@ -44,18 +45,27 @@ export class InputLists {
     const prefix = workingDirectory === "" ? path : posix.relative(`/${workingDirectory}`, `/${path}`);
     const parts: Uint8Array[] = [];
     for (const [name, entry] of await this.directories.load(digest)) {
-      if (entry.kind === "file") {
-        const input = protocol.encodeInput(childPath(prefix, name), entry.digest.hash);
+      if (entry.kind === "directory") {
+        parts.push(await this.encodeDirectory(entry.digest, childPath(path, name), list));
+      } else {
+        const hash = entry.kind === "file" ? entry.digest.hash : hashOfSymlink(entry.target, digest.fn);
+        const input = protocol.encodeInput(childPath(prefix, name), hash);
         count(list, input.length);
         parts.push(input);
       }
-      if (entry.kind === "directory") parts.push(await this.encodeDirectory(entry.digest, childPath(path, name), list));
       await pace();
     }
     const bytes = joinUnpooled(parts);
     this.encoded.set(key, bytes);
     return bytes;
   }
+}
+
+/** Bazel's: the hash of the target with its first byte inverted, which tells it from a file with that text. */
+function hashOfSymlink(target: string, fn: DigestFunction): string {
+  const bytes = Buffer.from(digestOf(fn, Buffer.from(target)).hash, "hex");
+  bytes.writeUInt8(bytes.readUInt8() ^ 0xff);
+  return bytes.toString("hex");
 }
 
 function count(list: ListSoFar, bytes: number): void {

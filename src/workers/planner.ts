@@ -3,7 +3,7 @@ import type { DirectorySource } from "../reapi/directory.js";
 import type { Job } from "../reapi/job.js";
 import { propertyValue, WorkerProperty } from "../reapi/platform.js";
 import { resolveInput } from "../reapi/resolve-input.js";
-import { childPath } from "../reapi/resolve-path.js";
+import { fromWorkingDirectory } from "../reapi/resolve-path.js";
 import { type BlobStore, readInput } from "../storage/blob-store.js";
 import { asksForWorker, isFromBuck2 } from "./dialect.js";
 import { expandFlagFiles, splitArguments } from "./flag-files.js";
@@ -77,7 +77,11 @@ export class WorkerPlanner {
 
   private async readInputFile(job: Job, path: string): Promise<Buffer | undefined> {
     const { directories, blobs } = this.options;
-    const found = await resolveInput(directories, job.inputRoot, childPath(job.command.workingDirectory, path));
+    const found = await resolveInput(
+      directories,
+      job.inputRoot,
+      fromWorkingDirectory(job.command.workingDirectory, path),
+    );
     return found?.node.kind === "file" ? readInput(blobs, found.node.digest) : undefined;
   }
 }

@@ -12,7 +12,7 @@ export function watchForSilence(process: WorkerProcess, patienceMs: number, onSi
   const samples: number[] = [];
   let watching = true;
   const timer = setInterval(async () => {
-    const { cpuMs } = await process.usage();
+    const { cpuMs } = await process.measure();
     samples.push(cpuMs);
     if (!watching || samples.length <= CHECKS_PER_PATIENCE) return;
     const used = Math.abs(cpuMs - (samples.shift() ?? 0));

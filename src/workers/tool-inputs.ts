@@ -5,7 +5,7 @@ import { type DirectorySource, type InputEntry, MAX_CACHED_DIRECTORIES } from ".
 import type { Job } from "../reapi/job.js";
 import { pace } from "../reapi/pace.js";
 import { resolveInput } from "../reapi/resolve-input.js";
-import { childPath } from "../reapi/resolve-path.js";
+import { childPath, fromWorkingDirectory } from "../reapi/resolve-path.js";
 
 /** What separates a path from the rest of an argument, as in `--classpath=a.jar:b.jar` or `sh -c 'exec tool'`. */
 const PATH_SEPARATORS = /[\s=:,;@'"]+/;
@@ -69,7 +69,11 @@ export class ToolInputs {
   private async resolveAll(job: Job, paths: readonly string[]): Promise<ToolEntries> {
     const files = new Map<string, InputEntry>();
     for (const path of new Set(paths)) {
-      const found = await resolveInput(this.directories, job.inputRoot, childPath(job.command.workingDirectory, path));
+      const found = await resolveInput(
+        this.directories,
+        job.inputRoot,
+        fromWorkingDirectory(job.command.workingDirectory, path),
+      );
       await pace();
       if (!found) continue;
       for (const [link, target] of found.symlinks) files.set(link, { kind: "symlink", target });
@@ -82,7 +86,7 @@ export class ToolInputs {
 function executablePaths({ command }: Job): string[] {
   const [name] = command.argv;
   if (name.includes("/")) return [name];
-  return (command.environment.get("PATH")?.split(":") ?? []).map((folder) => childPath(folder, name));
+  return [...(command.environment.get("PATH")?.split(":") ?? []), ""].map((folder) => childPath(folder, name));
 }
 
 function pathsNamedIn(job: Job, startup: readonly string[]): string[] {

@@ -1,104 +1,24 @@
 import type { BuildDirectory } from "../build-dir/build-directory.js";
-import type { Digest } from "../reapi/digest.js";
-import { childPath } from "../reapi/resolve-path.js";
-import { storeToolTree, type ToolTreeParts } from "./tool-tree.js";
-import type { WorkerKey } from "./worker-key.js";
+import type { Job } from "../reapi/job.js";
 
-/** The name that Bazel gives the same folder. */
-const SANDBOXES = "__sandbox";
+export type StagedJob = Pick<Job, "inputRoot" | "command">;
 
 /** Where one request has its inputs and leaves its outputs. */
 export interface Workspace {
   readonly directory: BuildDirectory;
   /** From the process's working directory. Empty if that is the place. */
   readonly sandboxDir: string;
-  /** An earlier request changed the tool's own files, so the process is not what its key says. */
+  /** The tool's own files have been changed or replaced, so the process is not what its key says. */
   readonly toolIsDamaged: boolean;
   release(): void;
 }
 
 /** The directory that a worker keeps for its life. */
 export interface WorkerHome {
-  stage(inputRoot: Digest, signal: AbortSignal): Promise<Workspace>;
+  stage(job: StagedJob, signal: AbortSignal): Promise<Workspace>;
+  /** The process has started up, and has yet to read a request. */
+  noteStartUp?(): Promise<void>;
+  /** Where its processes are now, from the input root. */
+  noteWorkingDirectories?(paths: readonly string[]): void;
   dispose(): Promise<void>;
-}
-
-/** For a worker that takes one request at a time, in its own working directory. */
-export function singleHome(directory: BuildDirectory, key: WorkerKey): WorkerHome {
-  return {
-    async stage(inputRoot, signal): Promise<Workspace> {
-      const damaged = await directory.stage(inputRoot, signal);
-      return { directory, sandboxDir: "", toolIsDamaged: await touchesTool(damaged, key), release: () => {} };
-    },
-    dispose: () => directory.dispose(),
-  };
-}
-
-/** For a multiplex worker. The process sees only its tool; each request has a kept directory below that. */
-export class MultiplexHome implements WorkerHome {
-  private readonly sandboxes: { readonly name: string; readonly directory: BuildDirectory; busy: boolean }[] = [];
-  private lastName = 0;
-  private toolStaged: Promise<void> | undefined;
-
-  constructor(
-    private readonly root: BuildDirectory,
-    private readonly key: WorkerKey,
-    private readonly parts: ToolTreeParts,
-  ) {}
-
-  async stage(inputRoot: Digest, signal: AbortSignal): Promise<Workspace> {
-    this.toolStaged ??= this.stageTool(inputRoot).catch((error: unknown) => {
-      this.toolStaged = undefined;
-      throw error;
-    });
-    await this.toolStaged;
-
-    const sandbox = await this.takeSandbox();
-    const release = (): void => {
-      sandbox.busy = false;
-    };
-    try {
-      await sandbox.directory.stage(inputRoot, signal);
-    } catch (error) {
-      release();
-      throw error;
-    }
-    const sandboxDir = [SANDBOXES, sandbox.name, this.key.workingDirectory].filter(Boolean).join("/");
-    return { directory: sandbox.directory, sandboxDir, toolIsDamaged: false, release };
-  }
-
-  async dispose(): Promise<void> {
-    await Promise.allSettled(this.sandboxes.map(({ directory }) => directory.dispose()));
-    await this.root.dispose();
-  }
-
-  private async stageTool(inputRoot: Digest): Promise<void> {
-    const { tool } = this.key;
-    // An unmarked tool may load any input, so it gets all those of its first request.
-    const tree = tool.marked ? await storeToolTree(inputRoot, await tool.entries(), this.parts) : inputRoot;
-    // Other requests wait for this too, so the first one's cancellation must not end it.
-    await this.root.stage(tree, new AbortController().signal);
-  }
-
-  private async takeSandbox(): Promise<MultiplexHome["sandboxes"][number]> {
-    const free = this.sandboxes.find((sandbox) => !sandbox.busy);
-    if (free) return Object.assign(free, { busy: true });
-    const name = String(++this.lastName);
-    const directory = await this.root.createNested(childPath(this.key.workingDirectory, SANDBOXES), name);
-    const sandbox = { name, directory, busy: true };
-    this.sandboxes.push(sandbox);
-    return sandbox;
-  }
-}
-
-async function touchesTool(damaged: readonly string[], key: WorkerKey): Promise<boolean> {
-  if (damaged.length === 0) return false;
-  const toolPaths = new Set((await key.tool.entries()).keys());
-  const toolAndParents = new Set([key.workingDirectory, ...toolPaths].flatMap(selfAndParents));
-  return damaged.some((path) => toolAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
-}
-
-function selfAndParents(path: string): string[] {
-  const segments = path.split("/");
-  return ["", ...segments.map((_, index) => segments.slice(0, index + 1).join("/"))];
 }

@@ -1,13 +1,14 @@
 import type { BuildDirectories } from "../build-dir/build-directory.js";
-import type { Digest } from "../reapi/digest.js";
 import { asksForNetwork } from "../reapi/platform.js";
 import type { Sandbox, Usage } from "../sandbox/sandbox.js";
 import { type Coldness, ColdReason } from "./cold-reason.js";
 import { GrowthWatch } from "./growth-watch.js";
 import { LogTail } from "./log-tail.js";
+import { MultiplexHome } from "./multiplex-home.js";
 import type { Protocol } from "./protocols/protocol.js";
+import { SingleplexHome } from "./singleplex-home.js";
 import type { ToolTreeParts } from "./tool-tree.js";
-import { MultiplexHome, singleHome, type WorkerHome, type Workspace } from "./worker-home.js";
+import type { StagedJob, WorkerHome, Workspace } from "./worker-home.js";
 import type { WorkerKey } from "./worker-key.js";
 import { WorkerProcess } from "./worker-process.js";
 
@@ -69,8 +70,8 @@ export class Worker {
     return this.birth.key.multiplex ? ++this.lastRequestId : 0;
   }
 
-  async stage(inputRoot: Digest, signal: AbortSignal): Promise<Workspace> {
-    return (await this.openHome()).home.stage(inputRoot, signal);
+  async stage(job: StagedJob, signal: AbortSignal): Promise<Workspace> {
+    return (await this.openHome()).home.stage(job, signal);
   }
 
   /** Call after `stage`, which puts the tool in place. */
@@ -80,14 +81,16 @@ export class Worker {
   }
 
   async measure(): Promise<Usage | undefined> {
-    const usage = await this.running?.usage();
+    const usage = await this.running?.measure();
+    if (usage) (await this.home)?.home.noteWorkingDirectories?.(usage.workingDirectories);
     // One that is still starting has yet to grow, and keeps the room that it was given.
     if (usage?.memoryBytes) this.memoryBytes = Math.max(usage.memoryBytes, this.answered > 0 ? 0 : this.memoryBytes);
     return usage;
   }
 
-  /** The CPU time since the last bill, and the memory now. */
-  async bill(): Promise<Usage> {
+  /** Counts a request as answered. Gives the CPU time since the last one, and the memory now. */
+  async noteAnswer(): Promise<Usage> {
+    this.answered++;
     const cpuMs = Math.max(((await this.measure())?.cpuMs ?? 0) - this.billedCpuMs, 0);
     this.billedCpuMs += cpuMs;
     return { cpuMs, memoryBytes: this.memoryBytes };
@@ -109,9 +112,9 @@ export class Worker {
 
   private openHome(): Promise<{ path: string; home: WorkerHome }> {
     const { key } = this.birth;
-    this.home ??= this.parts.buildDirectories.create().then((root) => ({
+    this.home ??= this.parts.buildDirectories.create("worker").then((root) => ({
       path: root.path,
-      home: key.multiplex ? new MultiplexHome(root, key, this.parts) : singleHome(root, key),
+      home: key.multiplex ? new MultiplexHome(root, key, this.parts) : new SingleplexHome(root, key),
     }));
     return this.home;
   }
@@ -119,16 +122,19 @@ export class Worker {
   private async start(): Promise<WorkerProcess> {
     const { key, protocol, onEnd } = this.birth;
     const { argv, environment, workingDirectory } = key;
-    const root = (await this.openHome()).path;
-    const started = await this.parts.sandbox.start({
+    const { path: root, home } = await this.openHome();
+    const started = await this.parts.sandbox.startPiped({
       argv,
       environment,
       workingDirectory,
       root,
       network: asksForNetwork(key.platform),
     });
-    this.running = new WorkerProcess(started, protocol, this.log);
-    void this.running.ended.then((fault) => {
+    this.running = new WorkerProcess(started, protocol, {
+      log: this.log,
+      onFirstRead: async () => home.noteStartUp?.(),
+    });
+    void this.running.ended.then(({ fault }) => {
       this.retire(ColdReason.REPLACED, `its last worker ${fault}`);
       onEnd();
     });

@@ -37,7 +37,7 @@ it("shows exactly each tree in turn, whatever was done to the one before", async
   const round = fc.record({ files: arbitraryFiles, repeat: fc.boolean(), damage });
   await fc.assert(
     fc.asyncProperty(fc.array(round, { minLength: 2, maxLength: 6 }), async (rounds) => {
-      const directory = await source.create();
+      const directory = await source.create("worker");
       let files = {};
       for (const next of rounds) {
         if (!next.repeat) files = next.files;
@@ -60,7 +60,7 @@ it("shows exactly each tree in turn, whatever was done to the one before", async
 
 it("leaves alone what two trees share, and gives a changed file a new time", async () => {
   const { source, upload } = await setUp();
-  const directory = await source.create();
+  const directory = await source.create("worker");
   const stamps = () =>
     ["same/file", "mixed/same", "mixed/changed"].map((path) => fs.statSync(join(directory.path, path)).mtimeMs);
   await directory.stage(await upload({ "same/file": "1", "mixed/same": "2", "mixed/changed": "3" }), signal);
@@ -71,7 +71,7 @@ it("leaves alone what two trees share, and gives a changed file a new time", asy
 
 it("names all the blobs that were evicted, and stages once they are back", async () => {
   const { source, upload, disk } = await setUp();
-  const [directory, files] = [await source.create(), { a: "lost one", "d/b": "lost two", c: "kept" }];
+  const [directory, files] = [await source.create("worker"), { a: "lost one", "d/b": "lost two", c: "kept" }];
   const root = await upload(files);
   const lost = ["lost two", "lost one"].map((text) => digestOf(SHA256, Buffer.from(text)));
   for (const digest of lost) await disk.remove(blobKey(digest));

@@ -46,7 +46,7 @@ it("answers any FUSE requests in due form, with no fault of its own", () => {
     fc.property(fc.array(request, { maxLength: 40, size: "max" }), (requests) => {
       const allocator = new SectorAllocator(device.sectorCount);
       const workspace = new Workspace(0, { device, allocator }, { maxFiles: 8, maxBytes: MiB });
-      const mountRoot = new Directory(workspace, DIRECTORY_MODE, 0);
+      const mountRoot = new Directory(workspace, DIRECTORY_MODE, 0n);
       const operations = new Operations({
         mountRoot,
         allocator,

@@ -5,18 +5,21 @@ import {
   fstatSync,
   lchownSync,
   lstatSync,
+  lutimesSync,
   mkdirSync,
   openSync,
   readdirSync,
   readlinkSync,
   type Stats,
   symlinkSync,
+  utimesSync,
 } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { IS_LINUX } from "../../sandbox/libc.js";
 import type { Owner } from "../../sandbox/sandbox.js";
-import { readChunks } from "../../storage/file-chunks.js";
+import { readChunks, readChunksOf } from "../../storage/file-chunks.js";
 import { type Folder, type NodeInfo, outputText } from "../folder.js";
+import type { InputClock } from "../input-clock.js";
 import { certainlyHas } from "./quick-stamp.js";
 import { isUntouched, type Stamp } from "./staged.js";
 
@@ -26,6 +29,12 @@ const O_PATH = IS_LINUX ? 0o10000000 : 0;
 const MAX_LIST_AT_ONCE_BYTES = 4096;
 export const FOLDER_MODE = 0o755;
 
+/** The owner and the time of what Hearth makes in a build directory. */
+export interface NodeDefaults {
+  readonly owner?: Owner | undefined;
+  readonly clock?: InputClock;
+}
+
 /**
  * A directory held by its descriptor. A worker runs on while Hearth works in its directory; going
  * through the descriptor means that swapping a parent for a symlink cannot redirect that work.
@@ -34,17 +43,20 @@ export class DiskFolder implements Folder {
   private constructor(
     private readonly descriptor: number,
     readonly path: string,
-    /** Gets what is made here. */
-    private readonly owner: Owner | undefined,
+    private readonly defaults: NodeDefaults,
   ) {}
 
   /** Gives the owner full access, which a command may have taken away. */
-  static open(path: string | Buffer, owner?: Owner): DiskFolder {
+  static open(path: string | Buffer, defaults: NodeDefaults = {}): DiskFolder {
     const descriptor = openSync(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
-    const folder = new DiskFolder(descriptor, pathThrough(descriptor, path), owner);
+    const folder = new DiskFolder(descriptor, pathThrough(descriptor, path), defaults);
     const { mode } = folder.stat();
     if ((mode & 0o700) !== 0o700) chmodSync(folder.path, mode | 0o700);
     return folder;
+  }
+
+  get inputTimeMs(): number {
+    return this.defaults.clock?.timeMs ?? Date.now();
   }
 
   pathOf(name: string): string {
@@ -80,21 +92,44 @@ export class DiskFolder implements Folder {
 
   async inspect(name: string): Promise<NodeInfo | undefined> {
     const stats = this.statOf(name);
-    return stats && { kind: kindOf(stats), size: stats.size, mode: stats.mode, mtimeMs: stats.mtimeMs };
+    if (!stats) return undefined;
+    const revision = this.defaults.clock?.use === "worker" ? revisionOf(stats) : undefined;
+    return { kind: kindOf(stats), size: stats.size, mode: stats.mode, mtimeMs: stats.mtimeMs, revision };
+  }
+
+  async revisionOf(name: string): Promise<string | undefined> {
+    const stats = this.statOf(name);
+    return stats && revisionOf(stats);
   }
 
   async enter(name: string): Promise<DiskFolder> {
-    return DiskFolder.open(this.pathOf(name), this.owner);
+    return DiskFolder.open(this.pathOf(name), this.defaults);
   }
 
   async makeFolder(name: string): Promise<void> {
+    this.addFolder(name);
+    this.setInputTime();
+  }
+
+  addFolder(name: string): void {
     mkdirSync(this.pathOf(name), FOLDER_MODE);
-    this.giveAway(name);
+    this.applyDefaults(name);
+    // Hearth's own umask must not show in what a command sees.
+    const made = DiskFolder.open(this.pathOf(name));
+    try {
+      if ((made.stat().mode & 0o7777) !== FOLDER_MODE) chmodSync(made.path, FOLDER_MODE);
+    } finally {
+      made.close();
+    }
+  }
+
+  setInputTime(): void {
+    utimesSync(this.path, new Date(), new Date(this.inputTimeMs));
   }
 
   makeLink(name: string, target: string): void {
     symlinkSync(target, this.pathOf(name));
-    this.giveAway(name);
+    this.applyDefaults(name);
   }
 
   async *readFile(name: string, size: number): AsyncIterable<Uint8Array> {
@@ -110,9 +145,27 @@ export class DiskFolder implements Folder {
     closeSync(this.descriptor);
   }
 
-  private giveAway(name: string): void {
-    if (this.owner) lchownSync(this.pathOf(name), this.owner.uid, this.owner.gid);
+  private applyDefaults(name: string): void {
+    const { owner } = this.defaults;
+    if (owner) lchownSync(this.pathOf(name), owner.uid, owner.gid);
+    lutimesSync(this.pathOf(name), new Date(), new Date(this.inputTimeMs));
   }
+}
+
+/** Gives nothing unless the path still leads to that file. Whatever else it may lead to is never opened. */
+export async function* readIfUntouched(path: string, stamp: Stamp): AsyncIterable<Uint8Array> {
+  const found = openSync(path, O_PATH | constants.O_NOFOLLOW);
+  try {
+    const stats = fstatSync(found);
+    if (stats.isFile() && isUntouched(stamp, stats))
+      yield* readChunksOf(() => openSync(pathThrough(found, path), constants.O_RDONLY), stats.size);
+  } finally {
+    closeSync(found);
+  }
+}
+
+function revisionOf({ ino, size, mtimeMs }: Stats): string {
+  return `${ino} ${size} ${mtimeMs}`;
 }
 
 function pathThrough(descriptor: number, openedAs: string | Buffer): string {

@@ -1,9 +1,16 @@
 import { statfsSync, statSync, utimesSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { Code, HearthError } from "../../reapi/errors.js";
 import { KiB } from "../../reapi/units.js";
 
 /** Some file systems refuse a write a little before their last block. */
 const MIN_FREE_BYTES = 256 * KiB;
+
+/** A tool may not notice that a write has failed, and exit with 0. */
+export const DISK_FULL = new HearthError(
+  Code.RESOURCE_EXHAUSTED,
+  "the executor's disk is full, so the outputs cannot be trusted. Free some room, and retry.",
+);
 
 /** A total of 0 means that the file system does not count that. */
 export function isFull(probe: string): boolean {
@@ -11,15 +18,17 @@ export function isFull(probe: string): boolean {
   return (blocks > 0 && bavail * bsize < MIN_FREE_BYTES) || (files > 0 && ffree === 0);
 }
 
+/** The time that a file written now would get. */
+export function fileTimeIn(probe: string): number {
+  utimesSync(probe, new Date(), new Date());
+  return statSync(probe).ctimeMs;
+}
+
 /**
  * File times advance in ticks, of 4 ms on many kernels. A write in the same tick as the staging would
  * leave a stamp unchanged, so the command starts only in a later one.
  */
 export async function waitForClockTick(probe: string): Promise<void> {
-  const now = (): number => {
-    utimesSync(probe, new Date(), new Date());
-    return statSync(probe).ctimeMs;
-  };
-  const stagedAt = now();
-  while (now() === stagedAt) await sleep(1);
+  const stagedAt = fileTimeIn(probe);
+  while (fileTimeIn(probe) === stagedAt) await sleep(1);
 }

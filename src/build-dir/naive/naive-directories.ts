@@ -3,15 +3,17 @@ import type { BuildDirectories } from "../build-directory.js";
 import { DiskFolder } from "./disk-folder.js";
 import { NaiveDirectory } from "./naive-directory.js";
 import type { StagingParts } from "./tree-diff.js";
+import { WriteWatch } from "./write-watch.js";
 
 /** `folder` is empty, and on the file system of the trash. */
-export function openNaiveDirectories(folder: string, staging: StagingParts): BuildDirectories {
-  const parts = { ...staging, probe: folder };
+export function openNaiveDirectories(folder: string, staging: Omit<StagingParts, "writes">): BuildDirectories {
+  const parts = { ...staging, probe: folder, writes: WriteWatch.ifNeededIn(folder) };
   let lastId = 0;
   return {
-    create(): Promise<NaiveDirectory> {
+    async create(use): Promise<NaiveDirectory> {
       const name = String(++lastId);
-      return NaiveDirectory.create(DiskFolder.open(folder, parts.owner), name, { path: join(folder, name), parts });
+      const parent = DiskFolder.open(folder, { owner: parts.owner });
+      return NaiveDirectory.create({ parent, name, path: join(folder, name) }, use, parts);
     },
   };
 }

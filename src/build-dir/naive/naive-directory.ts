@@ -1,9 +1,12 @@
 import { join } from "node:path";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
-import { Code, HearthError, missingInputs } from "../../reapi/errors.js";
-import type { BuildDirectory, DirectoryReport } from "../build-directory.js";
+import { missingInputs } from "../../reapi/errors.js";
+import type { BuildDirectory, DirectoryReport, DirectoryUse, StageOptions } from "../build-directory.js";
+import { InputClock } from "../input-clock.js";
+import { type PathList, type PathTree, pathTreeOf } from "../path-tree.js";
+import { Adoption } from "./adoption.js";
 import { DiskFolder } from "./disk-folder.js";
-import { isFull, waitForClockTick } from "./file-system.js";
+import { DISK_FULL, fileTimeIn, isFull, waitForClockTick } from "./file-system.js";
 import { Repair } from "./repair.js";
 import type { StagedDirectory } from "./staged.js";
 import { adoptEmptyFolder, type StagingParts, TreeDiff } from "./tree-diff.js";
@@ -13,14 +16,7 @@ const EARLY_REPAIR_DELAY_MS = 10;
 /** Something else on the machine, such as a cleaner of old files, may visit a directory that stands idle. */
 const EARLY_REPAIR_HOLDS_MS = 2000;
 
-/** A tool may not notice that a write has failed, and exit with 0. */
-const DISK_FULL = new HearthError(
-  Code.RESOURCE_EXHAUSTED,
-  "the executor's disk is full, so the outputs cannot be trusted. Free some room, and retry.",
-);
-
 interface Repaired {
-  readonly damaged: string[];
   readonly at: number;
 }
 
@@ -29,64 +25,91 @@ export interface NaiveParts extends StagingParts {
   readonly probe: string;
 }
 
+interface Place {
+  readonly parent: DiskFolder;
+  readonly name: string;
+  readonly path: string;
+}
+
 /** An input root of real files, which is kept from one action to the next. */
 export class NaiveDirectory implements BuildDirectory {
+  readonly path: string;
   private staged: StagedDirectory;
+  /** What a staging finds is told by the next one if it fails. */
+  private readonly lost = new Set<string>();
   private diskWasFull = false;
   private earlyRepairTimer: NodeJS.Timeout | undefined;
   /** Gives nothing if it failed. */
   private earlyRepair: Promise<Repaired | undefined> | undefined;
 
-  /** Takes over `parent`, in which it makes the folder `name`. */
-  static async create(
-    parent: DiskFolder,
-    name: string,
-    at: { path: string; parts: NaiveParts },
-  ): Promise<NaiveDirectory> {
+  /** Takes over `place.parent`, in which it makes the folder. */
+  static create(place: Place, use: DirectoryUse, parts: NaiveParts): NaiveDirectory {
     try {
-      await parent.makeFolder(name);
-      return new NaiveDirectory(at.path, { parent, name }, at.parts);
+      place.parent.addFolder(place.name);
+      return new NaiveDirectory(place, new InputClock(use), parts);
     } catch (error) {
-      parent.close();
+      place.parent.close();
       throw error;
     }
   }
 
   private constructor(
-    readonly path: string,
-    private readonly place: { readonly parent: DiskFolder; readonly name: string },
+    private readonly place: Place,
+    private readonly clock: InputClock,
     private readonly parts: NaiveParts,
   ) {
+    this.path = place.path;
     this.staged = this.adoptRoot();
   }
 
-  async stage(root: Digest, signal: AbortSignal): Promise<string[]> {
+  async stage(root: Digest, signal: AbortSignal, options: StageOptions = {}): Promise<string[]> {
+    const keep = options.keep && pathTreeOf(options.keep);
     this.diskWasFull = false;
     await this.parts.trash.relieve();
     const early = await this.takeEarlyRepair();
-    const { damaged } = early && performance.now() - early.at < EARLY_REPAIR_HOLDS_MS ? early : await this.repair();
+    this.clock.advance();
+    const isRepaired = early && performance.now() - early.at < EARLY_REPAIR_HOLDS_MS;
+    if (!isRepaired) await this.repair(keep);
     if (!this.staged.digest || !sameDigest(this.staged.digest, root)) {
-      const diff = new TreeDiff(this.parts, signal);
-      await this.inRoot((folder) => diff.apply(folder, this.staged, root));
-      if (diff.missing.size > 0) throw missingInputs([...diff.missing.values()]);
+      const diff = new TreeDiff(this.parts, this.path, signal);
+      await this.inRoot((folder) => diff.apply({ folder, staged: this.staged, path: "", keep }, root)).finally(() =>
+        this.noteLost(diff.displaced),
+      );
+      if (diff.missing.length > 0) throw missingInputs(diff.missing);
     }
     await waitForClockTick(this.parts.probe);
-    return damaged;
+    if (this.clock.use === "worker") await this.clock.waitUntilPast(() => fileTimeIn(this.parts.probe));
+    const lost = [...this.lost];
+    this.lost.clear();
+    return lost;
   }
 
-  vacate(): void {
+  /** A worker can change its directory until the moment of its next request, so an early check would prove nothing. */
+  tidy(): void {
+    if (this.clock.use === "worker") return;
     this.earlyRepairTimer = setTimeout(() => {
-      this.earlyRepair = this.repair().catch(() => undefined);
+      this.earlyRepair = this.repair(undefined).then(
+        () => ({ at: performance.now() }),
+        () => undefined,
+      );
     }, EARLY_REPAIR_DELAY_MS);
   }
 
+  async adoptChanges(): Promise<PathList> {
+    const adoption = new Adoption(this.parts.writes);
+    await this.inRoot((folder) => adoption.run(folder, this.staged, ""));
+    await waitForClockTick(this.parts.probe);
+    return adoption;
+  }
+
   /** It is opened just before the command runs and just after, which is when to look at the disk. */
-  open(): Promise<DiskFolder> {
+  async open(): Promise<DiskFolder> {
     this.diskWasFull ||= isFull(this.parts.probe);
-    return this.place.parent.enter(this.place.name);
+    return this.openRoot();
   }
 
   async finish(): Promise<DirectoryReport> {
+    this.clock.noteUse();
     return { metadata: [], error: this.diskWasFull ? DISK_FULL : undefined };
   }
 
@@ -101,7 +124,11 @@ export class NaiveDirectory implements BuildDirectory {
         outer.close();
       }
     }
-    return NaiveDirectory.create(folder, name, { path: join(this.path, parentPath, name), parts: this.parts });
+    return NaiveDirectory.create(
+      { parent: folder, name, path: join(this.path, parentPath, name) },
+      "worker",
+      this.parts,
+    );
   }
 
   async dispose(): Promise<void> {
@@ -120,31 +147,40 @@ export class NaiveDirectory implements BuildDirectory {
     return earlyRepair;
   }
 
-  private async repair(): Promise<Repaired> {
-    const rootWasLost = await this.restoreRoot();
-    const repair = new Repair(this.parts.trash);
-    await this.inRoot((folder) => repair.run(folder, this.staged));
-    return { damaged: rootWasLost ? [""] : repair.damaged, at: performance.now() };
+  private async repair(keep: PathTree | undefined): Promise<void> {
+    this.restoreRoot();
+    const repair = new Repair(this.parts);
+    await this.inRoot((folder) => repair.run({ folder, staged: this.staged, path: "", keep })).finally(() =>
+      this.noteLost(repair.damaged),
+    );
+  }
+
+  private noteLost(paths: readonly string[]): void {
+    for (const path of paths) this.lost.add(path);
+  }
+
+  private openRoot(): DiskFolder {
+    return DiskFolder.open(this.place.parent.pathOf(this.place.name), { owner: this.parts.owner, clock: this.clock });
   }
 
   private async inRoot(use: (folder: DiskFolder) => Promise<void>): Promise<void> {
-    const folder = await this.place.parent.enter(this.place.name);
+    const folder = this.openRoot();
     await use(folder).finally(() => folder.close());
   }
 
   /** A command without a sandbox can delete or replace the root itself. */
-  private async restoreRoot(): Promise<boolean> {
+  private restoreRoot(): void {
     const { parent, name } = this.place;
     const stats = parent.statOf(name);
-    if (stats?.isDirectory() && stats.ino === this.staged.stamp.inode) return false;
+    if (stats?.isDirectory() && stats.ino === this.staged.stamp.inode) return;
     this.parts.trash.discard(parent.pathOf(name));
-    await parent.makeFolder(name);
+    parent.addFolder(name);
     this.staged = this.adoptRoot();
-    return true;
+    if (this.clock.use === "worker") this.lost.add("");
   }
 
   private adoptRoot(): StagedDirectory {
-    const folder = DiskFolder.open(this.place.parent.pathOf(this.place.name), this.parts.owner);
+    const folder = this.openRoot();
     try {
       return adoptEmptyFolder(folder);
     } finally {

@@ -1,50 +1,96 @@
 import { isUtf8 } from "node:buffer";
-import { chmodSync } from "node:fs";
 import { pace } from "../../reapi/pace.js";
 import { childPath } from "../../reapi/resolve-path.js";
-import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
-import { isUntouched, type Staged, type StagedDirectory, stampOf } from "./staged.js";
-import type { Trash } from "./trash.js";
+import { drain } from "../../storage/blob-store.js";
+import { verifiedUpload } from "../../storage/verification.js";
+import { lists, type PathTree, subtreeOf } from "../path-tree.js";
+import type { DiskFolder } from "./disk-folder.js";
+import { resetFolder } from "./reset-folder.js";
+import { isInput, isUntouched, type Staged, type StagedDirectory, stampOf, unexploredDirectory } from "./staged.js";
+import type { StagingParts } from "./tree-diff.js";
+
+/** A folder on disk, with the record of it and what is to be kept in it. */
+export interface Visit {
+  readonly folder: DiskFolder;
+  readonly staged: StagedDirectory;
+  readonly path: string;
+  readonly keep: PathTree | undefined;
+}
 
 /** Makes the disk and the record of it agree again, by removing from both whatever a command added or changed. */
 export class Repair {
-  /** The inputs that were changed or deleted. */
+  /** The inputs whose contents a worker changed or deleted. */
   readonly damaged: string[] = [];
 
-  constructor(private readonly trash: Trash) {}
+  constructor(private readonly parts: StagingParts) {
+    parts.writes?.catchUp();
+  }
 
-  async run(folder: DiskFolder, staged: StagedDirectory, path = ""): Promise<void> {
+  async run(visit: Visit): Promise<void> {
+    const { folder, staged, path, keep } = visit;
     let changed = !isUntouched(staged.stamp, folder.stat());
-    if (changed) await this.removeStrays(folder, staged);
-
     for (const [name, child] of staged.children) {
-      if (!isIntact(folder, name, child)) {
-        this.trash.discard(folder.pathOf(name));
-        this.damaged.push(childPath(path, name));
+      if (!this.canStay(visit, name, child)) {
+        if (isInput(child)) {
+          if (keep && !(await hasItsContents(folder, name, child))) this.damaged.push(childPath(path, name));
+          staged.digest = undefined;
+        }
         staged.children.delete(name);
-        staged.digest = undefined;
         changed = true;
-      } else if (child.kind === "directory") {
-        const inner = await folder.enter(name);
-        await this.run(inner, child, childPath(path, name)).finally(() => inner.close());
-        if (!child.digest) staged.digest = undefined;
       }
       await pace();
     }
-    if (changed) staged.stamp = stampOf(folder.stat());
+    if (changed) {
+      resetFolder(folder, staged.owner);
+      await this.removeStrays(visit);
+      folder.setInputTime();
+      staged.stamp = stampOf(folder.stat());
+    }
+
+    for (const [name, child] of staged.children) {
+      if (child.kind !== "directory") continue;
+      const inner = await folder.enter(name);
+      const below = { folder: inner, staged: child, path: childPath(path, name), keep: subtreeOf(keep, name) };
+      await this.run(below).finally(() => inner.close());
+      if (child.isInput && !child.digest) staged.digest = undefined;
+    }
   }
 
-  private async removeStrays(folder: DiskFolder, staged: StagedDirectory): Promise<void> {
-    if ((folder.stat().mode & 0o7777) !== FOLDER_MODE) chmodSync(folder.path, FOLDER_MODE);
-    for (const name of await folder.rawNames()) {
-      if (!isUtf8(name) || !staged.children.has(name.toString())) this.trash.discard(folder.rawPathOf(name));
+  private canStay({ folder, keep }: Visit, name: string, staged: Staged): boolean {
+    if (staged.kind === "leaf") {
+      const isUnwritten = staged.watch === undefined || this.parts.writes?.isUnwritten(staged.watch) === true;
+      return isUnwritten && folder.hasUntouched(name, staged.stamp);
+    }
+    const stats = folder.statOf(name);
+    if (!stats || !(isInput(staged) || lists(keep, name, stats.isDirectory()))) return false;
+    return staged.kind === "kept" ? !stats.isDirectory() : stats.isDirectory() && stats.ino === staged.stamp.inode;
+  }
+
+  private async removeStrays({ folder, staged, keep }: Visit): Promise<void> {
+    for (const rawName of await folder.rawNames()) {
       await pace();
+      const name = isUtf8(rawName) ? rawName.toString() : undefined;
+      if (name !== undefined && staged.children.has(name)) continue;
+      const stats = name !== undefined && keep?.has(name) ? folder.statOf(name) : undefined;
+      if (name !== undefined && stats && lists(keep, name, stats.isDirectory())) {
+        staged.children.set(name, stats.isDirectory() ? unexploredDirectory(stats, false) : { kind: "kept" });
+      } else {
+        this.parts.trash.discard(folder.rawPathOf(rawName));
+      }
     }
   }
 }
 
-function isIntact(folder: DiskFolder, name: string, staged: Staged): boolean {
-  if (staged.kind === "leaf") return folder.hasUntouched(name, staged.stamp);
-  const stats = folder.statOf(name);
-  return stats?.isDirectory() === true && stats.ino === staged.stamp.inode;
+/** A chmod, a touch or a new hard link moves the ctime too, but does a running tool no harm. */
+async function hasItsContents(folder: DiskFolder, name: string, staged: Staged): Promise<boolean> {
+  if (staged.kind !== "leaf") return false;
+  const [{ entry }, stats] = [staged, folder.statOf(name)];
+  try {
+    if (entry.kind === "symlink") return (await folder.readLink(name)) === entry.target;
+    if (!stats?.isFile() || stats.size !== entry.digest.size) return false;
+    await drain(verifiedUpload(entry.digest, folder.readFile(name, stats.size)));
+    return true;
+  } catch {
+    return false;
+  }
 }

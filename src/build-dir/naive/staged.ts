@@ -1,6 +1,7 @@
 import type { Stats } from "node:fs";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
 import type { InputEntry, InputFile, InputSymlink } from "../../reapi/directory.js";
+import type { Owner } from "../../sandbox/sandbox.js";
 
 /** Any change to a node moves its ctime, which no unprivileged process can set back. */
 export interface Stamp {
@@ -12,18 +13,28 @@ export interface StagedLeaf {
   readonly kind: "leaf";
   readonly entry: InputFile | InputSymlink;
   readonly stamp: Stamp;
+  /** Its number in the `WriteWatch`, where there is one. */
+  readonly watch?: number | undefined;
 }
 
 export interface StagedDirectory {
   readonly kind: "directory";
-  /** Set only while the directory and all below it show exactly this tree. */
+  /** False for one that is there only because a worker keeps it. */
+  isInput: boolean;
+  /** Set only while the inputs in the directory and below it are exactly this tree. */
   digest: Digest | undefined;
   stamp: Stamp;
+  readonly owner: Owner;
   readonly children: Map<string, Staged>;
 }
 
-/** What Hearth last put on disk. */
-export type Staged = StagedLeaf | StagedDirectory;
+/** A worker's own file or link, which it may change as it likes. */
+export interface KeptLeaf {
+  readonly kind: "kept";
+}
+
+/** What Hearth last put or left on disk. */
+export type Staged = StagedLeaf | StagedDirectory | KeptLeaf;
 
 export function stampOf(stats: Stats): Stamp {
   return { inode: stats.ino, ctimeMs: stats.ctimeMs };
@@ -33,9 +44,19 @@ export function isUntouched(stamp: Stamp, stats: Stats): boolean {
   return stamp.inode === stats.ino && stamp.ctimeMs === stats.ctimeMs;
 }
 
+export function isInput(staged: Staged): boolean {
+  return staged.kind === "directory" ? staged.isInput : staged.kind === "leaf";
+}
+
+/** The record of a directory whose contents are still to be looked at. */
+export function unexploredDirectory({ ino, uid, gid }: Stats, isInput: boolean): StagedDirectory {
+  const stamp = { inode: ino, ctimeMs: Number.NaN };
+  return { kind: "directory", isInput, digest: undefined, stamp, owner: { uid, gid }, children: new Map() };
+}
+
 /** Whether what is on disk can stay, as it is or, for a directory, with changes inside. */
 export function canServe(staged: Staged, wanted: InputEntry): boolean {
-  if (staged.kind === "directory") return wanted.kind === "directory";
+  if (staged.kind !== "leaf") return staged.kind === wanted.kind;
   const { entry } = staged;
   if (entry.kind === "symlink") return wanted.kind === "symlink" && wanted.target === entry.target;
   return (

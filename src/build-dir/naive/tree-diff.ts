@@ -1,49 +1,59 @@
-import { chmodSync, closeSync, fchmodSync, fchownSync, fstatSync, futimesSync, lstatSync, openSync } from "node:fs";
-import { type Digest, digestKey, sameDigest } from "../../reapi/digest.js";
-import type { DirectorySource, InputFile } from "../../reapi/directory.js";
-import { Code, hasCode } from "../../reapi/errors.js";
+import { lstatSync } from "node:fs";
+import { type Digest, sameDigest } from "../../reapi/digest.js";
+import type { DirectorySource, InputDirectory, InputFile } from "../../reapi/directory.js";
 import { mapSettling } from "../../reapi/map-settling.js";
 import { pace } from "../../reapi/pace.js";
+import { childPath } from "../../reapi/resolve-path.js";
 import type { Owner } from "../../sandbox/sandbox.js";
 import type { BlobStore } from "../../storage/blob-store.js";
-import { writeChunks } from "../../storage/file-chunks.js";
-import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
-import { canServe, type StagedDirectory, type Stamp, stampOf } from "./staged.js";
+import { lists, subtreeOf } from "../path-tree.js";
+import type { DiskFolder } from "./disk-folder.js";
+import { InputCopier } from "./input-copier.js";
+import type { Visit } from "./repair.js";
+import { canServe, isUntouched, type StagedDirectory, stampOf, unexploredDirectory } from "./staged.js";
 import type { Trash } from "./trash.js";
+import type { WriteWatch } from "./write-watch.js";
 
 const FETCH_CONCURRENCY = 16;
+const NO_INPUTS: InputDirectory = new Map();
 
 export interface StagingParts {
   readonly blobs: BlobStore;
   readonly directories: DirectorySource;
   readonly trash: Trash;
   readonly owner?: Owner | undefined;
+  readonly writes?: WriteWatch | undefined;
 }
 
 /** Turns one staged tree into another, touching only what differs and skipping equal subtrees. */
 export class TreeDiff {
-  /** All of them, so that the client can upload them in one go. */
-  readonly missing = new Map<string, Digest>();
+  /** What was to be kept, but had to give way to an input. */
+  readonly displaced: string[] = [];
+  private readonly copier: InputCopier;
 
   constructor(
     private readonly parts: StagingParts,
+    private readonly rootPath: string,
     private readonly signal: AbortSignal,
-  ) {}
+  ) {
+    this.copier = new InputCopier(parts, signal);
+  }
 
-  async apply(folder: DiskFolder, staged: StagedDirectory, digest: Digest): Promise<void> {
-    const wanted = await this.parts.directories.load(digest);
+  get missing(): Digest[] {
+    return [...this.copier.missing.values()];
+  }
+
+  /** Without a digest, the folder is left with no inputs. */
+  async apply(visit: Visit, digest: Digest | undefined): Promise<void> {
+    const { folder, staged, path } = visit;
+    const wanted = digest ? await this.parts.directories.load(digest) : NO_INPUTS;
     staged.digest = undefined;
-    for (const [name, child] of staged.children) {
-      const entry = wanted.get(name);
-      if (entry && canServe(child, entry)) continue;
-      this.parts.trash.discard(folder.pathOf(name));
-      staged.children.delete(name);
-      await this.step();
-    }
+    const hasLostEntries = await this.removeUnwanted(visit, wanted);
+    const entriesBefore = staged.children.size;
 
     const files: [string, InputFile][] = [];
     for (const [name, entry] of wanted) {
-      if (entry.kind === "directory") await this.applyToChild(folder, staged, name, entry.digest);
+      if (entry.kind === "directory") await this.applyToChild(visit, name, entry.digest);
       else if (staged.children.has(name)) continue;
       else if (entry.kind === "file") files.push([name, entry]);
       else {
@@ -53,57 +63,56 @@ export class TreeDiff {
       }
     }
     const fetch = async ([name, entry]: [string, InputFile]): Promise<void> => {
-      const stamp = await this.copyFile(folder.pathOf(name), entry);
-      if (stamp) staged.children.set(name, { kind: "leaf", entry, stamp });
+      const leaf = await this.copier.copy(entry, { folder, name, path: `${this.rootPath}/${childPath(path, name)}` });
+      if (leaf) staged.children.set(name, leaf);
     };
     await mapSettling(files, fetch, FETCH_CONCURRENCY);
 
-    staged.stamp = stampOf(folder.stat());
-    if (this.missing.size === 0) staged.digest = digest;
-  }
-
-  private async applyToChild(folder: DiskFolder, parent: StagedDirectory, name: string, digest: Digest): Promise<void> {
-    const existing = parent.children.get(name);
-    const kept = existing?.kind === "directory" ? existing : undefined;
-    if (kept?.digest && sameDigest(kept.digest, digest)) return;
-
-    await this.step();
-    if (!kept) await folder.makeFolder(name);
-    const inner = await folder.enter(name);
-    try {
-      const staged = kept ?? adoptEmptyFolder(inner);
-      parent.children.set(name, staged);
-      await this.apply(inner, staged, digest);
-    } finally {
-      inner.close();
+    if (hasLostEntries || staged.children.size !== entriesBefore || !isUntouched(staged.stamp, folder.stat())) {
+      folder.setInputTime();
+      staged.stamp = stampOf(folder.stat());
     }
+    if (this.copier.missing.size === 0) staged.digest = digest;
   }
 
-  /** A copy, never a hard link: that would let a command write into the cache. */
-  private async copyFile(path: string, file: InputFile): Promise<Stamp | undefined> {
-    await this.step();
-    const descriptor = openSync(path, "wx", 0o600);
-    try {
-      await writeChunks(descriptor, this.contentsOf(file));
-      if (this.parts.owner) fchownSync(descriptor, this.parts.owner.uid, this.parts.owner.gid);
-      fchmodSync(descriptor, file.mode);
-      // Otherwise the time of writing stays: a warm JVM takes a jar with its old time and size for the old jar.
-      if (file.mtimeMs !== undefined) futimesSync(descriptor, new Date(file.mtimeMs), new Date(file.mtimeMs));
-      return stampOf(fstatSync(descriptor));
-    } catch (error) {
-      this.parts.trash.discard(path);
-      if (!hasCode(error, Code.NOT_FOUND)) throw error;
-      this.missing.set(digestKey(file.digest), file.digest);
-      return undefined;
-    } finally {
-      closeSync(descriptor);
-    }
-  }
-
-  private async *contentsOf({ digest }: InputFile): AsyncIterable<Uint8Array> {
-    for await (const chunk of this.parts.blobs.read(digest)) {
+  /** Says whether there was anything to remove. */
+  private async removeUnwanted(visit: Visit, wanted: InputDirectory): Promise<boolean> {
+    const { folder, staged, path, keep } = visit;
+    const entriesBefore = staged.children.size;
+    for (const [name, child] of staged.children) {
+      const entry = wanted.get(name);
+      if (entry && canServe(child, entry)) continue;
+      const isKept = child.kind !== "leaf" && lists(keep, name, child.kind === "directory");
+      if (isKept && !entry) {
+        if (child.kind === "directory" && child.isInput) await this.applyToChild(visit, name, undefined);
+        continue;
+      }
+      if (isKept) this.displaced.push(childPath(path, name));
+      this.parts.trash.discard(folder.pathOf(name));
+      staged.children.delete(name);
       await this.step();
-      yield chunk;
+    }
+    return staged.children.size < entriesBefore;
+  }
+
+  private async applyToChild(parent: Visit, name: string, digest: Digest | undefined): Promise<void> {
+    const existing = parent.staged.children.get(name);
+    const present = existing?.kind === "directory" ? existing : undefined;
+    if (digest && present?.digest && sameDigest(present.digest, digest)) return;
+
+    await this.step();
+    if (!present) parent.folder.addFolder(name);
+    const folder = await parent.folder.enter(name);
+    try {
+      const staged = present ?? adoptEmptyFolder(folder);
+      staged.isInput = digest !== undefined;
+      parent.staged.children.set(name, staged);
+      await this.apply(
+        { folder, staged, path: childPath(parent.path, name), keep: subtreeOf(parent.keep, name) },
+        digest,
+      );
+    } finally {
+      folder.close();
     }
   }
 
@@ -114,7 +123,5 @@ export class TreeDiff {
 }
 
 export function adoptEmptyFolder(folder: DiskFolder): StagedDirectory {
-  // Hearth's own umask must not show in what a command sees.
-  chmodSync(folder.path, FOLDER_MODE);
-  return { kind: "directory", digest: undefined, stamp: stampOf(folder.stat()), children: new Map() };
+  return unexploredDirectory(folder.stat(), true);
 }

@@ -1,13 +1,10 @@
-import { randomUUID } from "node:crypto";
-import { closeSync, openSync, unlinkSync } from "node:fs";
-import { join } from "node:path";
 import { type Digest, digestKey } from "../../reapi/digest.js";
 import type { DirectorySource, InputEntry } from "../../reapi/directory.js";
 import { Code, hasCode, missingInputs } from "../../reapi/errors.js";
 import type { LazyClient } from "../../reapi/job.js";
 import { KiB } from "../../reapi/units.js";
 import { type BlobStore, readInput } from "../../storage/blob-store.js";
-import { writeChunks } from "../../storage/file-chunks.js";
+import { spool } from "../../storage/file-chunks.js";
 import { toRawName } from "./raw-name.js";
 import type { BlobRef, Content, Listed, Listing } from "./thread-messages.js";
 
@@ -36,14 +33,9 @@ function listedOf(entry: InputEntry): Listed {
 /** The whole blob, however little of it is read: only the whole can be verified. */
 export async function fetchContent({ blobs }: BlobSource, digest: Digest, spillFolder: string): Promise<Content> {
   if (digest.size <= MAX_IN_MEMORY_BYTES) return new Uint8Array(await readInput(blobs, digest));
-  const path = join(spillFolder, randomUUID());
-  const descriptor = openSync(path, "wx+", 0o600);
   try {
-    unlinkSync(path);
-    await writeChunks(descriptor, blobs.read(digest));
-    return { descriptor };
+    return { descriptor: await spool(spillFolder, blobs.read(digest)) };
   } catch (error) {
-    closeSync(descriptor);
     throw hasCode(error, Code.NOT_FOUND) ? missingInputs([digest]) : error;
   }
 }

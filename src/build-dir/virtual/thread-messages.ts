@@ -2,6 +2,7 @@ import type { Observed } from "../../reapi/job.js";
 
 import type { Owner } from "../../sandbox/sandbox.js";
 import type { NodeInfo } from "../folder.js";
+import type { PathList } from "../path-tree.js";
 import type { PoolDevice } from "./pool/pool-device.js";
 
 /** A digest as the file system's thread knows it. The key is `digestKey`'s. */
@@ -57,17 +58,32 @@ export type Fault =
   | { readonly kind: "limit"; readonly limit: string }
   | { readonly kind: "internal"; readonly message: string };
 
+export interface Staging {
+  readonly keep: PathList | undefined;
+  readonly inputTimeMs: number;
+}
+
+export interface Inspected extends NodeInfo {
+  /** The handles that can write to it, with a descriptor or with only a mapping left. */
+  readonly writers: number;
+  /** One of them still has its descriptor. */
+  readonly isOpen: boolean;
+}
+
 /** What the main thread can ask. */
 export interface BuildControl {
   /** `at` is the parent, which is made if need be. Without it, the workspace is in the mount's root. */
   create(id: number, name: string, at: NodeAddress | undefined): void;
-  stage(workspace: number, root: BlobRef, observe: boolean): string[];
+  stage(workspace: number, root: BlobRef, staging: Staging & { observe: boolean }): string[];
   report(workspace: number): { usage: PoolUsage; fault: Fault | undefined; observed: Observed | undefined };
   /** Undoes what commands did, as a staging of the same tree would. */
-  tidy(workspace: number): void;
+  tidy(workspace: number, staging: Staging): void;
+  adoptChanges(workspace: number): PathList;
   dispose(workspace: number): void;
   list(address: NodeAddress): string[];
-  inspect(address: NodeAddress): (NodeInfo & { writers: number }) | undefined;
+  inspect(address: NodeAddress): Inspected | undefined;
+  /** Has the kernel send the pages that were changed through a mapping. */
+  writeBack(address: NodeAddress): void;
   makeFolder(address: NodeAddress): void;
   read(address: NodeAddress, offset: number, length: number): Uint8Array;
   readLink(address: NodeAddress): string;

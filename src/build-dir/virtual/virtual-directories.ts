@@ -1,10 +1,13 @@
 import { join } from "node:path";
 import { hearthV1, pack } from "../../reapi/messages.js";
-import type { BuildDirectories, BuildDirectory, DirectoryReport } from "../build-directory.js";
+import type { BuildDirectories, BuildDirectory, DirectoryReport, DirectoryUse } from "../build-directory.js";
+import { InputClock } from "../input-clock.js";
+import type { PathList } from "../path-tree.js";
 import { type BlobSource, refOf } from "./blob-source.js";
+import { fileTimeNs, millisOfNanos } from "./fs/file-clock.js";
 import { MountedFileSystem, type MountOptions } from "./mounted-file-system.js";
-import { toRawName } from "./raw-name.js";
-import type { NodeAddress } from "./thread-messages.js";
+import { fromRawName, toRawName } from "./raw-name.js";
+import type { NodeAddress, Staging } from "./thread-messages.js";
 import { VirtualFolder } from "./virtual-folder.js";
 
 /** A worker that leaks a descriptor never closes it. After this its output is taken as it stands. */
@@ -23,37 +26,57 @@ export class VirtualDirectories implements BuildDirectories {
     });
   }
 
-  create(): Promise<BuildDirectory> {
-    return this.createIn(this.options.mountPoint, String(this.lastId + 1), undefined);
+  create(use: DirectoryUse): Promise<BuildDirectory> {
+    return this.createIn({ path: this.options.mountPoint }, String(this.lastId + 1), use);
   }
 
   close(): Promise<void> {
     return this.fileSystem.close();
   }
 
-  private async createIn(parentPath: string, name: string, parent: NodeAddress | undefined): Promise<BuildDirectory> {
+  private async createIn(
+    parent: { path: string; address?: NodeAddress },
+    name: string,
+    use: DirectoryUse,
+  ): Promise<BuildDirectory> {
     const { fileSystem } = this;
-    const [workspace, path] = [++this.lastId, join(parentPath, name)];
-    await fileSystem.call("create", workspace, toRawName(name), parent);
+    const [workspace, path, clock] = [++this.lastId, join(parent.path, name), new InputClock(use)];
+    await fileSystem.call("create", workspace, toRawName(name), parent.address);
     let tidied: Promise<unknown> = Promise.resolve();
+    const nextStaging = (keep: PathList | undefined): Staging => {
+      clock.advance();
+      return { keep: keep && mapPaths(keep, toRawName), inputTimeMs: clock.timeMs };
+    };
     return {
       path,
-      stage: async (root, _, { observe = false, supply } = {}): Promise<string[]> => {
+      stage: async (root, _, { keep, observe = false, supply } = {}): Promise<string[]> => {
         await tidied;
         this.suppliers.set(workspace, supply);
-        return fileSystem.call("stage", workspace, refOf(root), observe);
+        const lost = await fileSystem.call("stage", workspace, refOf(root), { ...nextStaging(keep), observe });
+        await clock.waitUntilPast(() => millisOfNanos(fileTimeNs()));
+        return lost;
       },
       open: async () =>
         new VirtualFolder(fileSystem, { workspace, names: [] }, performance.now() + WRITERS_PATIENCE_MS),
       async finish(): Promise<DirectoryReport> {
         const { usage, fault, observed } = await fileSystem.call("report", workspace);
-        // The pool is shared, so an idle directory must not sit on its outputs. The next staging does this again.
-        tidied = fileSystem.call("tidy", workspace).catch(() => {});
+        clock.noteUse();
         return { metadata: [pack(hearthV1.FilePoolUsage, usage)], observed, error: fault && fileSystem.errorOf(fault) };
       },
-      createNested: (below, nestedName) =>
-        this.createIn(join(path, below), nestedName, { workspace, names: below.split("/").map(toRawName) }),
+      tidy(keep): void {
+        // The pool is shared, so an idle directory must not sit on its outputs. The next staging does this again.
+        tidied = tidied.then(() => fileSystem.call("tidy", workspace, nextStaging(keep))).catch(() => {});
+      },
+      adoptChanges: async () => mapPaths(await fileSystem.call("adoptChanges", workspace), fromRawName),
+      createNested: (below, nestedName) => {
+        const address = { workspace, names: below.split("/").map(toRawName) };
+        return this.createIn({ path: join(path, below), address }, nestedName, "worker");
+      },
       dispose: () => fileSystem.call("dispose", workspace).finally(() => this.suppliers.delete(workspace)),
     };
   }
+}
+
+function mapPaths({ directories, leaves }: PathList, map: (path: string) => string): PathList {
+  return { directories: directories.map(map), leaves: leaves.map(map) };
 }

@@ -19,13 +19,18 @@ export class VirtualFolder implements Folder {
     );
   }
 
-  /** The kernel reports a close after the fact, and may send the last pages of a mapping only then. */
   async inspect(name: string): Promise<NodeInfo | undefined> {
+    const address = this.addressOf(name);
     for (let pauseMs = 1; ; pauseMs = Math.min(2 * pauseMs, 100)) {
-      const info = await this.fileSystem.call("inspect", this.addressOf(name));
-      if (!info?.writers || performance.now() > this.writersDeadline) return info;
+      const info = await this.fileSystem.call("inspect", address);
+      if (!info?.writers) return info && { ...info, revision: undefined };
+      if (!info.isOpen || performance.now() > this.writersDeadline) return this.inspectWrittenBack(address);
       await sleep(pauseMs);
     }
+  }
+
+  async revisionOf(name: string): Promise<string | undefined> {
+    return (await this.inspectWrittenBack(this.addressOf(name)))?.revision;
   }
 
   async enter(name: string): Promise<Folder> {
@@ -48,6 +53,12 @@ export class VirtualFolder implements Folder {
   }
 
   close(): void {}
+
+  /** What is written through a mapping stays in the kernel until the mapping is gone, unless it is asked for. */
+  private async inspectWrittenBack(address: NodeAddress): Promise<NodeInfo | undefined> {
+    await this.fileSystem.call("writeBack", address);
+    return this.fileSystem.call("inspect", address);
+  }
 
   private addressOf(name: string): NodeAddress {
     return name === "." ? this.address : { ...this.address, names: [...this.address.names, toRawName(name)] };

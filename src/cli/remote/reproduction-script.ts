@@ -1,20 +1,22 @@
-import { posix } from "node:path";
+import { requiredFolders } from "../../build-dir/required-folders.js";
 import type { Command } from "../../reapi/command.js";
-import { DEFAULT_PATH } from "../../sandbox/sandbox.js";
-import { commandWords, shellQuote } from "../../sandbox/shell-quote.js";
+import { DEFAULT_ENVIRONMENT } from "../../sandbox/sandbox.js";
+import { commandWords, findProgram, shellQuote } from "../../sandbox/shell-quote.js";
 
 export const INPUT_FOLDER = "input";
 
 /** A POSIX script that runs the command in the input root beside it, as an executor would. */
-export function reproductionScript({ argv, environment, workingDirectory, outputs }: Command): string {
-  const parents = new Set(outputs.map(({ path }) => posix.dirname(path)).filter((parent) => parent !== "."));
+export function reproductionScript(command: Command): string {
+  const { argv, workingDirectory } = command;
+  const environment = new Map([...DEFAULT_ENVIRONMENT, ...command.environment]);
   return [
     "#!/bin/sh",
     "set -e",
     `CDPATH= cd -- "$(dirname -- "$0")/${INPUT_FOLDER}"`,
-    ...[...parents].map((parent) => `mkdir -p ${shellQuote(`./${parent}`)}`),
+    ...[...requiredFolders(command)].filter(Boolean).map((folder) => `mkdir -p ${shellQuote(`./${folder}`)}`),
     ...(workingDirectory ? [`cd ${shellQuote(`./${workingDirectory}`)}`] : []),
-    `exec ${commandWords(argv, new Map([["PATH", DEFAULT_PATH], ...environment]))} </dev/null`,
+    findProgram(argv[0], environment),
+    `exec ${commandWords(argv, environment)} </dev/null`,
     "",
   ].join("\n");
 }

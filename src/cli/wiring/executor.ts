@@ -35,7 +35,7 @@ export interface Executor {
   readonly link: ExecutorLink;
   readonly admin: WorkerAdmin;
   readonly unsandboxedBecause: string | undefined;
-  /** Kills the workers, so that cancelled requests do not hold up a shutdown. */
+  /** Kills the workers and ends all grace, so that cancelled actions do not hold up a shutdown. */
   interrupt(): void;
 }
 
@@ -61,7 +61,8 @@ export async function startExecutor(
   const outputs = { blobs, maxOutputBytes: limits.outputSize };
   const shelf = new DirectoryShelf(machine.buildDirectories, 3 * slots);
   onStop(() => shelf.close());
-  const oneShot = new OneShotRunner({ ...outputs, ...machine, shelf, maxLogBytes: limits.logSize });
+  const { terminationGrace: terminationGraceMs } = config.executor;
+  const oneShot = new OneShotRunner({ ...outputs, ...machine, shelf, maxLogBytes: limits.logSize, terminationGraceMs });
 
   const poolLimits = {
     maxPerKey: Math.min(settings.maxPerKey ?? slots, slots),
@@ -71,7 +72,11 @@ export async function startExecutor(
   };
   const pools = new WorkerPools(poolLimits, { ...machine, ...storage, log });
   onStop(() => pools.close());
-  const patience = { cancelGraceMs: settings.cancelGrace, silenceTimeoutMs: settings.silenceTimeout };
+  const patience = {
+    cancelGraceMs: settings.cancelGrace,
+    silenceTimeoutMs: settings.silenceTimeout,
+    terminationGraceMs,
+  };
   const workers = new WorkerRunner({ ...outputs, ...patience, pools, inputLists: new InputLists(directories) });
 
   const finder = new ProtocolFinder({ workers, oneShot, memory, log });
@@ -115,7 +120,10 @@ export async function startExecutor(
     },
     unsandboxedBecause,
     admin: new LocalWorkerAdmin(pools, memory),
-    interrupt: () => pools.killAll(),
+    interrupt(): void {
+      pools.killAll();
+      oneShot.interrupt();
+    },
   };
 }
 

@@ -2,6 +2,7 @@ import { DEFAULT_SERVER_URL } from "../../config/defaults.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
 import { SchedulerLink } from "../../executor/scheduler-link.js";
 import { invalidArgument } from "../../reapi/errors.js";
+import type { GrpcClient } from "../../reapi/grpc-client.js";
 import { tieredStore } from "../../storage/composite/tiered-store.js";
 import { grpcStore } from "../../storage/remote/grpc-store.js";
 import type { Store } from "../../storage/store.js";
@@ -17,13 +18,18 @@ export async function joinFarm(context: Context): Promise<{ ended: Promise<void>
   const { config, log, onStop } = context;
   if (config.slots === 0) throw invalidArgument("--slots is 0, but an executor needs at least 1");
   const security = { apiKey: process.env.HEARTH_API_KEY, ...config.executor };
-  const client = connect(config.scheduler ?? DEFAULT_SERVER_URL, security, config.pathFrom);
-  onStop(() => client.close());
+  const openConnection = (): GrpcClient => {
+    const opened = connect(config.scheduler ?? DEFAULT_SERVER_URL, security, config.pathFrom);
+    onStop(() => opened.close());
+    return opened;
+  };
+  // Apart, so that whatever happens to the transfers of blobs cannot end the link, and with it every running action.
+  const [client, blobClient] = [openConnection(), openConnection()];
   const dataDir = await claimDataDir(context);
 
   // A store that the config names is taken to be the farm's own, reached directly.
   const behindLocalCache = (fast: Store): Store =>
-    tieredStore("cached", { fast, slow: grpcStore("scheduler", client, "") }, log);
+    tieredStore("cached", { fast, slow: grpcStore("scheduler", blobClient, "") }, log);
   const storage = await openStorage(context, dataDir, config.store === LOCAL_STORE ? behindLocalCache : undefined);
   const link = new SchedulerLink(client, log);
   const planner = new WorkerPlanner({ ...storage, ...config.workers });

@@ -7,7 +7,7 @@ import { unmountFuse } from "../../build-dir/virtual/fuse/mount.js";
 import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
 import { VirtualDirectories } from "../../build-dir/virtual/virtual-directories.js";
 import { orNothingAfter } from "../../reapi/abort.js";
-import type { Owner } from "../../sandbox/sandbox.js";
+import { type Owner, ownUser } from "../../sandbox/sandbox.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { type ChosenSandbox, chooseSandbox } from "./sandbox.js";
@@ -19,7 +19,8 @@ const TRASH_PATIENCE_MS = 2000;
 /** What an executor needs of the machine. */
 export interface Machine extends ChosenSandbox {
   readonly buildDirectories: BuildDirectories;
-  readonly spillFolder: string;
+  /** On the disk that commands print to. */
+  readonly logFolder: string;
 }
 
 export async function prepareMachine(context: Context, dataDir: DataDir, storage: Storage): Promise<Machine> {
@@ -27,7 +28,8 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
   const inScratch = (name: string): string => join(dataDir.scratch, name);
   const folders = {
     builds: inScratch("builds"),
-    pipes: inScratch("pipes"),
+    stdio: inScratch("stdio"),
+    sandboxes: inScratch("sandboxes"),
     spill: inScratch("spill"),
     probe: inScratch("probe"),
   };
@@ -42,13 +44,17 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
   for (const folder of Object.values(folders)) await mkdir(folder, { recursive: true, mode: 0o700 });
   await chmod(folders.probe, 0o755);
 
-  const chosen = await chooseSandbox(context, { ...folders, dataDir: dataDir.root });
+  const chosen = await chooseSandbox(context, {
+    ...folders,
+    dataDir: dataDir.root,
+    discard: (path) => trash.discard(path),
+  });
   const { owner } = chosen.sandbox;
   const buildDirectories =
     config.buildDir === "naive"
       ? openNaiveDirectories(folders.builds, { ...storage, trash, owner })
       : mountVirtual(context, { ...folders, pool: inScratch("file-pool"), storage, owner });
-  return { ...chosen, buildDirectories, spillFolder: folders.spill };
+  return { ...chosen, buildDirectories, logFolder: folders.stdio };
 }
 
 function mountVirtual(
@@ -61,7 +67,7 @@ function mountVirtual(
     spillFolder: parts.spill,
     device: openPoolDevice(config.pathFrom(path), size),
     quota: { maxFiles: filesPerAction, maxBytes: bytesPerAction },
-    owner: parts.owner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 },
+    owner: parts.owner ?? ownUser(),
     source: parts.storage,
     log,
   });

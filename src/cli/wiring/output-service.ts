@@ -7,6 +7,7 @@ import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
 import { formatAddress, isLoopback } from "../../reapi/address.js";
 import { invalidArgument } from "../../reapi/errors.js";
+import { ownUser } from "../../sandbox/sandbox.js";
 import { Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
 import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { serveOutputs } from "../../server/grpc/output-service.js";
@@ -37,7 +38,7 @@ export async function startOutputService(context: Context, flags: ClientFlags): 
     spillFolder: scratch,
     device: openPoolDevice(config.pathFrom(pool ?? ownPool), size),
     quota: { maxFiles: config.outputService.maxFiles, maxBytes: Number.POSITIVE_INFINITY },
-    owner: { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 },
+    owner: ownUser(),
     local,
     remoteOf: (instanceName) => grpcStore("server", client, instanceName),
     states: new StateFiles(outputStates, config.outputService, log),

@@ -2,7 +2,9 @@ import { existsSync } from "node:fs";
 import { secretPathsOf } from "../../config/secret-paths.js";
 import { failedPrecondition } from "../../reapi/errors.js";
 import { Bubblewrap } from "../../sandbox/bubblewrap.js";
+import { CgroupView } from "../../sandbox/cgroups/cgroup-view.js";
 import { Cgroups } from "../../sandbox/cgroups/cgroups.js";
+import { readProcFiles } from "../../sandbox/cgroups/hierarchy.js";
 import { EnclosedSandbox } from "../../sandbox/enclosed-sandbox.js";
 import { Launcher } from "../../sandbox/launcher.js";
 import { noSandbox } from "../../sandbox/no-sandbox.js";
@@ -13,9 +15,12 @@ import type { Context } from "../context.js";
 
 export interface SandboxFolders {
   readonly dataDir: string;
-  readonly pipes: string;
+  /** Empty folders, for what commands print and for their temporary files. */
+  readonly stdio: string;
+  readonly sandboxes: string;
   /** An empty folder that anyone may enter. */
   readonly probe: string;
+  discard(path: string): void;
 }
 
 export interface ChosenSandbox {
@@ -26,12 +31,13 @@ export interface ChosenSandbox {
 
 export async function chooseSandbox(context: Context, folders: SandboxFolders): Promise<ChosenSandbox> {
   const { config, onStop } = context;
+  // Before the cgroups are opened, which may move Hearth.
+  const bubblewrap = config.sandbox === "none" ? undefined : bubblewrapFor(context, folders);
   const cgroups = await Cgroups.open(config.limits, `hearth-${hashOf(folders.dataDir).slice(0, 12)}`);
   onStop(() => cgroups?.removeAll());
-  const launcher = new Launcher(folders.pipes);
+  const launcher = new Launcher(folders.stdio);
   onStop(() => launcher.close());
 
-  const bubblewrap = config.sandbox === "none" ? undefined : bubblewrapFor(context, folders.dataDir);
   const unsandboxedBecause = bubblewrap
     ? await whyUnusable(new EnclosedSandbox(launcher, [bubblewrap], 1), folders.probe)
     : "--sandbox is none";
@@ -46,10 +52,16 @@ export async function chooseSandbox(context: Context, folders: SandboxFolders): 
   return { sandbox, unsandboxedBecause };
 }
 
-function bubblewrapFor({ config }: Context, dataDir: string): Bubblewrap {
+function bubblewrapFor({ config }: Context, { dataDir, sandboxes: folder, discard }: SandboxFolders): Bubblewrap {
   const { readOnlyPaths } = config.isolation;
   const absent = readOnlyPaths.find((path) => !existsSync(path));
   if (absent) throw failedPrecondition(`isolation.readOnlyPaths names ${absent}, which does not exist`);
   const secretPaths = [dataDir, config.file, ...secretPathsOf(config)].filter((path) => path !== undefined);
-  return new Bubblewrap({ readOnlyPaths, secretPaths });
+  return new Bubblewrap({
+    readOnlyPaths,
+    secretPaths,
+    folder,
+    discard,
+    cgroups: new CgroupView(readProcFiles(), folder),
+  });
 }

@@ -71,7 +71,7 @@ export async function startServer(context: Context): Promise<Started> {
   routes = [
     HEALTH_ROUTE,
     metricsRoute(insight.metrics.registry),
-    ...(servesCache ? cacheRoutes(blobs, actionCache) : []),
+    ...(servesCache ? cacheRoutes({ ...storage, spoolFolder: dataDir.root }) : []),
     ...pageRoutes(served),
   ];
   return { endpoints: listeners, http: http.address, unsandboxedBecause: executor?.unsandboxedBecause };

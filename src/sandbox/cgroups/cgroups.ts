@@ -60,7 +60,7 @@ export class Cgroups implements Enclosure {
       await Promise.allSettled(folders.map((folder) => rmdir(folder)));
       return { limit };
     };
-    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], takeDown };
+    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], cgroups: folders, takeDown };
   }
 
   /** Those that a crash left, or that were still busy when their command ended. */
@@ -94,4 +94,7 @@ async function delegate(limits: readonly PlacedLimit[]): Promise<void> {
     await Promise.allSettled(pids.map((pid) => writeFile(join(folder, "hearth/cgroup.procs"), pid)));
     await enable();
   });
+  // Without these a command's cgroup has no files in which to show it the limits that it inherits.
+  for (const controller of ["+memory", "+cpu"])
+    await writeFile(join(folder, "cgroup.subtree_control"), controller).catch(() => {});
 }

@@ -1,12 +1,14 @@
-import { readFileSync } from "node:fs";
 import { join, relative } from "node:path";
+import { readProcFile } from "../procfs.js";
 
-export type Controller = "memory" | "pids" | "cpu";
+export type Controller = "memory" | "pids" | "cpu" | "cpuacct" | "cpuset";
 
 /** This process's own cgroup for one controller. */
 export interface Placement {
   readonly version: 1 | 2;
   readonly folder: string;
+  /** Of its hierarchy. */
+  readonly mountPoint: string;
 }
 
 export interface ProcFiles {
@@ -15,7 +17,7 @@ export interface ProcFiles {
 }
 
 export function readProcFiles(): ProcFiles {
-  return { cgroup: readFileSync("/proc/self/cgroup", "utf8"), mountinfo: readFileSync("/proc/self/mountinfo", "utf8") };
+  return { cgroup: readProcFile(process.pid, "cgroup"), mountinfo: readProcFile(process.pid, "mountinfo") };
 }
 
 /** A controller that has a v1 hierarchy is not available in v2, so that one is looked for first. */
@@ -34,7 +36,8 @@ export function findPlacement(controller: Controller, { cgroup, mountinfo }: Pro
   )) {
     const isWanted = v1 ? type === "cgroup" && options.split(",").includes(controller) : type === "cgroup2";
     const below = relative(root, membership.path);
-    if (isWanted && !below.startsWith("..")) return { version: v1 ? 1 : 2, folder: join(mountPoint, below) };
+    if (isWanted && !below.startsWith(".."))
+      return { version: v1 ? 1 : 2, folder: join(mountPoint, below), mountPoint };
   }
   return undefined;
 }

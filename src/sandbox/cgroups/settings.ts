@@ -19,7 +19,10 @@ export interface Setting {
 export interface LimitSettings {
   readonly name: keyof ResourceLimits;
   readonly controller: Controller;
-  settings(limit: number, version: 1 | 2): Setting[];
+  /** The first is the one in which runtimes look for the limit. */
+  settings(limit: number, version: 1 | 2): [Setting, ...Setting[]];
+  /** A group's own limit, given the numbers in its files. It is not above 0, or not a number, if there is none. */
+  parse?(numbersIn: (file: string) => number[], version: 1 | 2): number | undefined;
   breach?(version: 1 | 2): { readonly file: string; readonly pattern: RegExp; readonly failsSuccess: boolean };
 }
 
@@ -36,6 +39,8 @@ export const LIMIT_SETTINGS: readonly LimitSettings[] = [
         ? { file: "memory.memsw.limit_in_bytes", value: bytes, optional: true }
         : { file: "memory.swap.max", value: 0, optional: true },
     ],
+    parse: (numbersIn, version) =>
+      numbersIn(version === 1 ? "memory.limit_in_bytes" : "memory.max").find(Number.isSafeInteger),
     // A command that carries on after one of its processes was killed cannot be trusted to be right.
     breach: (version) => ({
       file: version === 1 ? "memory.oom_control" : "memory.events",
@@ -52,13 +57,18 @@ export const LIMIT_SETTINGS: readonly LimitSettings[] = [
   {
     name: "cpus",
     controller: "cpu",
-    settings(cpus, version): Setting[] {
+    settings(cpus, version): [Setting] {
       const quota = Math.round(cpus * CPU_PERIOD_MICROSECONDS);
       return [
         version === 1
           ? { file: "cpu.cfs_quota_us", value: quota }
           : { file: "cpu.max", value: `${quota} ${CPU_PERIOD_MICROSECONDS}` },
       ];
+    },
+    parse(numbersIn, version): number {
+      const files = version === 1 ? ["cpu.cfs_quota_us", "cpu.cfs_period_us"] : ["cpu.max"];
+      const [quota = 0, period = 0] = files.flatMap(numbersIn);
+      return quota / period;
     },
   },
 ];

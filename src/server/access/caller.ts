@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { choice } from "../../reapi/choice.js";
 import { Code, HearthError, quote } from "../../reapi/errors.js";
 import { matchesInstance } from "../../reapi/resource-name.js";
 
@@ -24,7 +25,7 @@ export interface Grant {
 
 /** In the config, and in a token's claim. */
 export const grantsSchema = z.array(
-  z.strictObject({ roles: z.array(z.enum(ROLES)), instances: z.array(z.string()).default(["*"]) }),
+  z.strictObject({ roles: z.array(choice(ROLES)), instances: z.array(z.string()).default(["*"]) }),
 );
 
 /** Who has made a request, and what they may do. */

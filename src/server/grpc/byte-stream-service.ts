@@ -2,7 +2,7 @@ import { Code, HearthError, invalidArgument, quote } from "../../reapi/errors.js
 import type { bytestream } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { parseReadName, parseUploadName } from "../../reapi/resource-name.js";
-import { type BlobStore, hasBlob } from "../../storage/blob-store.js";
+import { type BlobStore, type Chunks, hasBlob } from "../../storage/blob-store.js";
 import { compress, decompress } from "../../storage/compression/codecs.js";
 import type { Uploads } from "../../storage/uploads.js";
 import type { Router } from "./router.js";
@@ -34,10 +34,15 @@ export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploa
     const alreadyThere = { committedSize: compressor === "identity" ? digest.size : -1 };
     if (await hasBlob(blobs, digest)) return alreadyThere;
 
-    const progress = { offset };
+    const progress = { offset, isUnfinished: false };
     const data = dataOf(first, rest, { progress, isThere: () => hasBlob(blobs, digest) });
     try {
-      await uploads.write({ name, digest, offset, chunks: decompress(compressor, data) });
+      await uploads.write({
+        name,
+        digest,
+        offset,
+        chunks: pausedIfShort(decompress(compressor, data), digest.size - offset, progress),
+      });
       return { committedSize: progress.offset };
     } catch (error) {
       if (error === UPLOADED_BY_ANOTHER) return alreadyThere;
@@ -49,15 +54,40 @@ export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploa
   router.unary(Methods.queryWriteStatus, async ({ resourceName }) => {
     const { digest } = parseUploadName(resourceName);
     const complete = await hasBlob(blobs, digest);
-    return { complete, committedSize: complete ? digest.size : uploads.received(resourceName) };
+    // Clients take the full size to mean that the blob is stored, so one that is not yet is sent its last byte again.
+    return {
+      complete,
+      committedSize: complete ? digest.size : Math.min(uploads.received(resourceName), digest.size - 1),
+    };
   });
 }
 
-/** `progress.offset` counts the bytes as they were sent, which for a compressed upload are compressed ones. */
+interface Progress {
+  /** Counts the bytes as they were sent, which for a compressed upload are compressed ones. */
+  offset: number;
+  /** The client has ended the call without finish_write. */
+  isUnfinished: boolean;
+}
+
+/** A client that has sent every byte takes OK to mean that the blob is stored, whether or not it said that it was done. */
+async function* pausedIfShort(chunks: Chunks, dueBytes: number, progress: Progress): AsyncIterable<Uint8Array> {
+  let bytes = 0;
+  try {
+    for await (const chunk of chunks) {
+      bytes += chunk.length;
+      yield chunk;
+    }
+  } catch (error) {
+    // A compressed stream that stops halfway does not decode.
+    if (!progress.isUnfinished) throw error;
+  }
+  if (progress.isUnfinished && bytes < dueBytes) throw PAUSED;
+}
+
 async function* dataOf(
   first: bytestream.WriteRequest,
   rest: AsyncIterator<bytestream.WriteRequest>,
-  { progress, isThere }: { progress: { offset: number }; isThere: () => Promise<boolean> },
+  { progress, isThere }: { progress: Progress; isThere: () => Promise<boolean> },
 ): AsyncIterable<Uint8Array> {
   let checkedAt = Number.NEGATIVE_INFINITY;
   for (let request = first; ; ) {
@@ -74,7 +104,8 @@ async function* dataOf(
     if (request.finishWrite) return;
 
     const next = await rest.next();
-    if (next.done) throw PAUSED;
+    progress.isUnfinished = next.done === true;
+    if (next.done) return;
     if (performance.now() - checkedAt > RIVAL_CHECK_MS) {
       if (await isThere()) throw UPLOADED_BY_ANOTHER;
       checkedAt = performance.now();

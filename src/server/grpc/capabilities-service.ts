@@ -6,6 +6,7 @@ import { re } from "../../reapi/messages.js";
 import { Methods } from "../../reapi/methods.js";
 import { parseInstanceName } from "../../reapi/resource-name.js";
 import { CDC } from "../../storage/chunking/fast-cdc.js";
+import type { Permission } from "../access/caller.js";
 import { MAX_BATCH_BYTES } from "./cas-service.js";
 import type { Router } from "./router.js";
 
@@ -16,9 +17,17 @@ export interface Offer {
 }
 
 export function serveCapabilities(router: Router, offer: Offer): void {
+  router.unary(Methods.getCapabilities, async (request, { caller }) => {
+    const instanceName = parseInstanceName(request.instanceName);
+    return capabilitiesOf(offer, (permission) => caller.may(permission, instanceName));
+  });
+}
+
+/** A client tries whatever it is offered, so it is offered only what it may do. */
+function capabilitiesOf(offer: Offer, may: (permission: Permission) => boolean): re.ServerCapabilities.$Properties {
   const digestFunctions = DIGEST_FUNCTIONS.map((fn) => fn.wireValue);
   const compressors = [COMPRESSORS.zstd, COMPRESSORS.deflate];
-  const capabilities: re.ServerCapabilities.$Properties = {
+  return {
     // Bazel 7 refuses a server whose lowest version is above 2.0.
     deprecatedApiVersion: { major: 2, minor: 0 },
     lowApiVersion: { major: 2, minor: 0 },
@@ -28,10 +37,10 @@ export function serveCapabilities(router: Router, offer: Offer): void {
           supportedCompressors: compressors,
           supportedBatchUpdateCompressors: compressors,
           splitBlobSupport: true,
-          spliceBlobSupport: true,
+          spliceBlobSupport: may("upload"),
           fastCdc_2020Params: { avgChunkSizeBytes: CDC.averageBytes, seed: 0 },
           digestFunctions,
-          actionCacheUpdateCapabilities: { updateEnabled: true },
+          actionCacheUpdateCapabilities: { updateEnabled: may("write") },
           maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
           maxCasBlobSizeBytes: Number.isFinite(offer.maxBlobBytes) ? offer.maxBlobBytes : 0,
           symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
@@ -39,7 +48,7 @@ export function serveCapabilities(router: Router, offer: Offer): void {
       : undefined,
     executionCapabilities: offer.executes
       ? {
-          execEnabled: true,
+          execEnabled: may("execute"),
           digestFunction: SHA256.wireValue,
           digestFunctions,
           executionPriorityCapabilities: { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }] },
@@ -47,8 +56,4 @@ export function serveCapabilities(router: Router, offer: Offer): void {
         }
       : undefined,
   };
-  router.unary(Methods.getCapabilities, async (request) => {
-    parseInstanceName(request.instanceName);
-    return capabilities;
-  });
 }

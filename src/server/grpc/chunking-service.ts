@@ -7,7 +7,7 @@ import type { Router } from "./router.js";
 
 export function serveChunking(router: Router, chunked: ChunkedBlobs): void {
   router.unary(Methods.splitBlob, async (request) => {
-    const { chunks, chunkingFunction } = await chunked.split(blobOf(request));
+    const { chunks, chunkingFunction } = await chunked.split(blobOf(request), request.chunkingFunction);
     return { chunkDigests: chunks.map(toWire), chunkingFunction };
   });
 

@@ -6,6 +6,7 @@ import { MAX_GRPC_MESSAGE_BYTES } from "../../reapi/grpc-client.js";
 import { MiB } from "../../reapi/units.js";
 import { cannotListen, type Gate, type Listener } from "../listener.js";
 import { serveDiscovery } from "./discovery.js";
+import { renewConnectionsBeforeResetLimit } from "./reset-budget.js";
 import { Router } from "./router.js";
 
 const SHUTDOWN_GRACE_MS = 1000;
@@ -41,6 +42,7 @@ export async function listenGrpc(
   const port = await bind(formatAddress(address), credentials).catch((error: unknown) => {
     throw cannotListen(address, "--listen", error);
   });
+  renewConnectionsBeforeResetLimit(server);
   return {
     address: { ...address, port },
     async close(): Promise<void> {

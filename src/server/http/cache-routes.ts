@@ -1,7 +1,7 @@
 import { pipeline } from "node:stream/promises";
 import { acceptResult } from "../../reapi/action-result.js";
 import { type Digest, parseRequestDigest } from "../../reapi/digest.js";
-import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
+import { Code, HearthError } from "../../reapi/errors.js";
 import type { ActionId } from "../../reapi/job.js";
 import { decode, encode, re } from "../../reapi/messages.js";
 import { type ActionCache, UNKNOWN_SIZE } from "../../storage/action-cache.js";
@@ -15,14 +15,20 @@ import {
 } from "../../storage/blob-store.js";
 import { verifiedUpload } from "../../storage/verification.js";
 import type { Permission } from "../access/caller.js";
+import { bodyOf, type Spooling, withSizedBody } from "./request-body.js";
 import type { Exchange, Route } from "./route.js";
 
 /** The prefix is the instance name. */
 const AC = /^\/*(?:(.*?)\/+)??ac\/([^/]*)$/;
 const CAS = /^\/*(?:(.*?)\/+)??cas\/([^/]*)$/;
 
+export interface CacheRouteParts extends Spooling {
+  readonly blobs: BlobStore;
+  readonly actionCache: ActionCache;
+}
+
 /** Bazel's HTTP cache protocol. */
-export function cacheRoutes(blobs: BlobStore, actionCache: ActionCache): Route[] {
+export function cacheRoutes({ blobs, actionCache, ...spooling }: CacheRouteParts): Route[] {
   const getBlob = async (exchange: Exchange): Promise<void> => {
     const { fn, hash } = digestIn(exchange, 0);
     const digest = await blobs.find(fn, hash);
@@ -30,9 +36,10 @@ export function cacheRoutes(blobs: BlobStore, actionCache: ActionCache): Route[]
     await sendBytes(exchange, digest.size, () => blobs.read(digest));
   };
   const putBlob = async (exchange: Exchange): Promise<void> => {
-    const digest = digestIn(exchange, lengthOf(exchange));
-    const body = bodyOf(exchange);
-    await ((await hasBlob(blobs, digest)) ? drain(verifiedUpload(digest, body)) : blobs.write(digest, body));
+    await withSizedBody(exchange.request, spooling, async (body, size) => {
+      const digest = digestIn(exchange, size);
+      await ((await hasBlob(blobs, digest)) ? drain(verifiedUpload(digest, body)) : blobs.write(digest, body));
+    });
     exchange.response.end();
   };
   const getResult = async (exchange: Exchange): Promise<void> => {
@@ -43,9 +50,8 @@ export function cacheRoutes(blobs: BlobStore, actionCache: ActionCache): Route[]
   };
   const putResult = async (exchange: Exchange): Promise<void> => {
     const action = actionIn(exchange);
-    if (lengthOf(exchange) > MAX_MESSAGE_BYTES)
-      throw invalidArgument(`an action result may have at most ${MAX_MESSAGE_BYTES} bytes`);
-    const result = decode(re.ActionResult, await concatChunks(bodyOf(exchange)), "the body");
+    const body = await concatChunks(bodyOf(exchange.request, MAX_MESSAGE_BYTES, "an action result"));
+    const result = decode(re.ActionResult, body, "the body");
     await actionCache.put(action, acceptResult(result, action.actionDigest.fn));
     exchange.response.end();
   };
@@ -74,15 +80,4 @@ function digestIn({ parts: [, hash] }: Exchange, sizeBytes: number): Digest {
 
 function actionIn(exchange: Exchange): ActionId {
   return { instanceName: exchange.parts[0] ?? "", actionDigest: { ...digestIn(exchange, 0), size: UNKNOWN_SIZE } };
-}
-
-function lengthOf({ request }: Exchange): number {
-  const length = request.headers["content-length"];
-  if (length === undefined) throw invalidArgument("an upload needs a Content-Length");
-  return Number(length);
-}
-
-/** A refusal midway must leave the connection open for the answer. */
-function bodyOf({ request }: Exchange): Chunks {
-  return { [Symbol.asyncIterator]: () => request.iterator({ destroyOnReturn: false }) };
 }

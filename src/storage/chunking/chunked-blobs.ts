@@ -3,13 +3,14 @@ import { Code, HearthError, invalidArgument } from "../../reapi/errors.js";
 import type { ActionId } from "../../reapi/job.js";
 import { re } from "../../reapi/messages.js";
 import type { ActionCache } from "../action-cache.js";
-import { type BlobStore, drain, hasBlob, storeBytes } from "../blob-store.js";
+import { type BlobStore, type Chunks, drain, hasBlob, storeBytes } from "../blob-store.js";
 import { derivedKey } from "../derived-key.js";
 import { verifiedUpload } from "../verification.js";
-import { cutIntoChunks } from "./fast-cdc.js";
+import { CDC, cutIntoChunks } from "./fast-cdc.js";
 
 /** Keeps a list of chunks under the 4 MiB that clients accept. */
 const MAX_CHUNKS = 40_000;
+const { FAST_CDC_2020, UNKNOWN } = re.ChunkingFunction.Value;
 
 export interface Manifest {
   readonly chunks: readonly Digest[];
@@ -32,18 +33,19 @@ export class ChunkedBlobs {
     private readonly actionCache: ActionCache,
   ) {}
 
-  async split(blob: BlobName): Promise<Manifest> {
+  /** It gives the chunks of a splice if they are of the kind that is asked for, or if none is. */
+  async split(blob: BlobName, wanted: re.ChunkingFunction.Value): Promise<Manifest> {
     const { digest } = blob;
     if (!(await hasBlob(this.blobs, digest)))
       throw new HearthError(Code.NOT_FOUND, `blob ${formatDigest(digest)} is not in the cache`);
     const known = await this.manifestOf(blob);
-    if (known) return known;
+    if (known && (wanted !== FAST_CDC_2020 || known.chunkingFunction === wanted)) return known;
 
     const chunks: Digest[] = [];
     for await (const chunk of cutIntoChunks(this.blobs.read(digest))) {
       checkCount(chunks.push(await storeBytes(this.blobs, digest.fn, chunk)));
     }
-    const manifest = { chunks, chunkingFunction: re.ChunkingFunction.Value.FAST_CDC_2020 };
+    const manifest = { chunks, chunkingFunction: FAST_CDC_2020 };
     await this.save(blob, manifest);
     return manifest;
   }
@@ -64,14 +66,22 @@ export class ChunkedBlobs {
     // A false list for a blob that is there must be refused too, or it would become the blob's manifest.
     if (await hasBlob(blobs, digest)) await drain(verifiedUpload(digest, joined()));
     else await blobs.write(digest, joined());
-    if (!(await this.manifestOf(blob))) await this.save(blob, manifest);
+    if (await this.manifestOf(blob)) return;
+    const isMislabelled =
+      manifest.chunkingFunction === FAST_CDC_2020 && !(await isCutByFastCdc(manifest.chunks, joined()));
+    await this.save(blob, isMislabelled ? { ...manifest, chunkingFunction: UNKNOWN } : manifest);
   }
 
   private async manifestOf(blob: BlobName): Promise<Manifest | undefined> {
     const stored = await this.actionCache.get(manifestId(blob));
     if (!stored) return undefined;
     const chunks = (stored.outputFiles ?? []).map((file) => parseDigest(file.digest, blob.digest.fn, "a chunk"));
-    return { chunks, chunkingFunction: Number(stored.executionMetadata?.worker) };
+    // Bazel refuses a chunk that is larger than FastCDC's, under any name, so such a blob is cut anew.
+    if (chunks.some(({ size }) => size > CDC.maxBytes)) return undefined;
+    const claimed = Number(stored.executionMetadata?.worker);
+    // The first release stored a splice's claim unchecked.
+    const isImpossible = claimed === FAST_CDC_2020 && chunks.slice(0, -1).some(({ size }) => size < CDC.minBytes);
+    return { chunks, chunkingFunction: isImpossible ? UNKNOWN : claimed };
   }
 
   private save(blob: BlobName, { chunks, chunkingFunction }: Manifest): Promise<void> {
@@ -81,6 +91,12 @@ export class ChunkedBlobs {
       executionMetadata: { worker: String(chunkingFunction) },
     });
   }
+}
+
+async function isCutByFastCdc(chunks: readonly Digest[], contents: Chunks): Promise<boolean> {
+  let index = 0;
+  for await (const { length } of cutIntoChunks(contents)) if (length !== chunks[index++]?.size) return false;
+  return index === chunks.length;
 }
 
 function manifestId({ instanceName, digest }: BlobName): ActionId {

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { JsonFraming, parseLeniently } from "./lenient-json.js";
 import {
   MAX_RESPONSE_BYTES,
   notAResponse,
@@ -26,35 +27,34 @@ export const jsonProtocol: Protocol = {
   createDecoder: () => new JsonDecoder(),
 };
 
-const [OPEN, CLOSE, QUOTE, BACKSLASH] = Buffer.from('{}"\\');
-const WHITESPACE: ReadonlySet<number> = new Set(Buffer.from(" \t\r\n"));
+const OPEN = "{".charCodeAt(0);
+/** White space, and the bytes of a byte order mark. */
+const PADDING: ReadonlySet<number> = new Set(Buffer.from(" \t\r\n\ufeff"));
 
 /** Finds the end of each object by its braces, since a response may span lines and need not end in one. */
 class JsonDecoder implements ResponseDecoder {
   private chunks: Buffer[] = [];
   private buffered = 0;
-  private depth = 0;
-  private inString = false;
-  private escaped = false;
+  private readonly framing = new JsonFraming();
 
   push(chunk: Buffer): WorkResponse[] {
     const responses: WorkResponse[] = [];
     let start = 0;
     for (let index = 0; index < chunk.length; index++) {
       const byte = chunk[index] ?? 0;
-      if (this.depth === 0) {
-        if (WHITESPACE.has(byte)) continue;
+      if (!this.framing.isInObject) {
+        if (PADDING.has(byte)) continue;
         if (byte !== OPEN) throw notAResponse(chunk.subarray(index));
         start = index;
       }
-      this.scan(byte);
-      if (this.depth === 0) {
+      this.framing.scan(byte);
+      if (!this.framing.isInObject) {
         responses.push(parseResponse(Buffer.concat([...this.chunks, chunk.subarray(start, index + 1)])));
         this.chunks = [];
         this.buffered = 0;
       }
     }
-    if (this.depth > 0) {
+    if (this.framing.isInObject) {
       this.chunks.push(chunk.subarray(start));
       this.buffered += chunk.length - start;
       if (this.buffered > MAX_RESPONSE_BYTES) throw notAResponse(this.unfinished() ?? chunk);
@@ -65,14 +65,6 @@ class JsonDecoder implements ResponseDecoder {
   unfinished(): Buffer | undefined {
     return this.chunks[0];
   }
-
-  private scan(byte: number): void {
-    if (this.escaped) this.escaped = false;
-    else if (byte === QUOTE) this.inString = !this.inString;
-    else if (this.inString) this.escaped = byte === BACKSLASH;
-    else if (byte === OPEN) this.depth++;
-    else if (byte === CLOSE) this.depth--;
-  }
 }
 
 /** Protobuf's JSON form allows a number as a string, null for a default, and either spelling of a name. */
@@ -81,7 +73,7 @@ const int32 = z
     z.int32(),
     z
       .string()
-      .regex(/^-?\d+$/)
+      .regex(/^-?\d+(\.0*)?$/)
       .transform(Number)
       .pipe(z.int32()),
   ])
@@ -89,7 +81,7 @@ const int32 = z
 const responseSchema = z.object({
   exitCode: int32,
   exit_code: int32,
-  output: z.string().nullish(),
+  output: z.union([z.string(), z.number().transform(String)]).nullish(),
   requestId: int32,
   request_id: int32,
   wasCancelled: z.boolean().nullish(),
@@ -99,7 +91,7 @@ const responseSchema = z.object({
 function parseResponse(bytes: Buffer): WorkResponse {
   let value: object;
   try {
-    value = JSON.parse(bytes.toString());
+    value = parseLeniently(bytes.toString());
   } catch {
     throw notAResponse(bytes);
   }

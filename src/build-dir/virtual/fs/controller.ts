@@ -1,11 +1,13 @@
-import type { NodeInfo } from "../../folder.js";
-import { invalidateAttributes, invalidateEntry } from "../fuse/replies.js";
-import type { BlobRef, BuildControl, NodeAddress, Quota } from "../thread-messages.js";
+import { type PathList, pathTreeOf } from "../../path-tree.js";
+import { invalidateAttributes, invalidateEntry, invalidatePages } from "../fuse/replies.js";
+import type { BlobRef, BuildControl, NodeAddress, Quota, Staging } from "../thread-messages.js";
+import { adoptChanges } from "./adoption.js";
 import { Refusal } from "./failures.js";
 import type { Fetcher } from "./fetcher.js";
+import { fileTimeNs, millisOfNanos, nanosOf } from "./file-clock.js";
 import { DIRECTORY_MODE, Directory, File, type Node, Symlink } from "./nodes.js";
 import { Observations } from "./observations.js";
-import { type Invalidations, restage } from "./restage.js";
+import { type Invalidations, Restaging } from "./restage.js";
 import { type Tree, unlink } from "./tree.js";
 import { type Pool, Workspace } from "./workspace.js";
 
@@ -30,7 +32,11 @@ export class Controller implements BuildControl {
     attributes: (node) => void (node.lookups > 0 && this.notices.push(invalidateAttributes(node.id))),
   };
 
-  constructor(protected readonly parts: ControllerParts) {}
+  private readonly restaging: Restaging;
+
+  constructor(protected readonly parts: ControllerParts) {
+    this.restaging = new Restaging(parts.fetcher, this.stale);
+  }
 
   create(id: number, name: string, at: NodeAddress | undefined): void {
     const { mountRoot, tree, pool, quota } = this.parts;
@@ -38,18 +44,18 @@ export class Controller implements BuildControl {
     const parent = at ? this.expect(at, Directory) : mountRoot;
     if (tree.find({ directory: parent, name })) throw new Refusal("EEXIST");
     const workspace = new Workspace(id, pool, quota, at && parent.workspace);
-    const root = Object.assign(new Directory(workspace, DIRECTORY_MODE, Date.now()), { parent });
+    const root = Object.assign(new Directory(workspace, DIRECTORY_MODE, fileTimeNs()), { parent, isChanged: true });
     tree.entriesOf(parent).set(name, root);
     this.stale.entry(parent, name);
     this.roots.set(id, { root, parent, name });
   }
 
-  stage(id: number, blob: BlobRef, observe: boolean): string[] {
+  stage(id: number, blob: BlobRef, staging: Staging & { observe: boolean }): string[] {
     const root = this.rootOf(id);
     const { workspace } = root;
     workspace.beginTurn();
-    workspace.observations = observe ? new Observations() : undefined;
-    restage(root, blob, this.parts.fetcher, this.stale);
+    workspace.observations = staging.observe ? new Observations() : undefined;
+    this.restage(root, blob, staging);
     const damaged = [...workspace.damaged];
     workspace.damaged.clear();
     return damaged;
@@ -60,9 +66,13 @@ export class Controller implements BuildControl {
     return { usage, fault: fault ?? outer?.fault, observed: observations?.all() };
   }
 
-  tidy(id: number): void {
+  tidy(id: number, staging: Staging): void {
     const root = this.rootOf(id);
-    if (root.source) restage(root, root.source, this.parts.fetcher, this.stale);
+    if (root.source) this.restage(root, root.source, staging);
+  }
+
+  adoptChanges(id: number): PathList {
+    return adoptChanges(this.rootOf(id), this.parts.fetcher);
   }
 
   dispose(id: number): void {
@@ -82,15 +92,26 @@ export class Controller implements BuildControl {
   inspect(address: NodeAddress): ReturnType<BuildControl["inspect"]> {
     const node = this.find(address);
     if (!node) return undefined;
-    const { size, mode, mtimeMs } = node;
-    return { kind: kindOf(node), size, mode, mtimeMs, writers: node instanceof File ? node.writers : 0 };
+    const { kind, size, mode } = node;
+    const writing = node instanceof File && {
+      revision: node.revision,
+      writers: node.writers,
+      isOpen: node.openWriters > 0,
+    };
+    return { kind, size, mode, mtimeMs: millisOfNanos(node.mtimeNs), writers: 0, isOpen: false, ...writing };
+  }
+
+  writeBack(address: NodeAddress): void {
+    const node = this.find(address);
+    if (node instanceof File && node.writers > 0) this.notices.push(invalidatePages(node.id));
   }
 
   makeFolder({ workspace, names }: NodeAddress): void {
     const directory = this.expect({ workspace, names: names.slice(0, -1) }, Directory);
     const name = names.at(-1) ?? "";
-    this.parts.tree.make({ directory, name }, DIRECTORY_MODE);
+    const made = this.parts.tree.make({ directory, name }, DIRECTORY_MODE) as Directory;
     this.stale.entry(directory, name);
+    for (const changed of [made, directory]) this.restaging.setInputTime(changed);
   }
 
   read(address: NodeAddress, offset: number, length: number): Uint8Array {
@@ -113,15 +134,15 @@ export class Controller implements BuildControl {
     return node;
   }
 
+  private restage(root: Directory, blob: BlobRef, { keep, inputTimeMs }: Staging): void {
+    root.workspace.stagedAtNs = fileTimeNs();
+    root.workspace.inputTimeNs = nanosOf(inputTimeMs);
+    this.restaging.apply(root, { blob, keep: keep && pathTreeOf(keep), path: "" });
+  }
+
   private expect<Kind extends Node>(address: NodeAddress, kind: new (...args: never[]) => Kind): Kind {
     const node = this.find(address);
     if (!(node instanceof kind)) throw new Refusal("ENOENT");
     return node;
   }
-}
-
-function kindOf(node: Node): NodeInfo["kind"] {
-  if (node instanceof File) return "file";
-  if (node instanceof Directory) return "directory";
-  return node instanceof Symlink ? "symlink" : "special";
 }

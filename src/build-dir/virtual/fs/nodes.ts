@@ -1,11 +1,19 @@
 import { constants } from "node:fs";
+import type { NodeInfo } from "../../folder.js";
 import { PoolFile } from "../pool/pool-file.js";
 import { fromRawName } from "../raw-name.js";
 import type { BlobRef, Listed } from "../thread-messages.js";
+import { nanosOf } from "./file-clock.js";
 import type { Workspace } from "./workspace.js";
 
 const { S_IFDIR, S_IFLNK, S_IFMT, S_IFREG } = constants;
 export const DIRECTORY_MODE: number = S_IFDIR | 0o755;
+
+const KIND_OF_TYPE = new Map<number, NodeInfo["kind"]>([
+  [S_IFREG, "file"],
+  [S_IFDIR, "directory"],
+  [S_IFLNK, "symlink"],
+]);
 
 let lastId = 0;
 
@@ -20,14 +28,16 @@ export interface Origin {
 export class Node {
   /** Never reused, so the kernel's caches cannot mistake one node for another. The first is the mount's root. */
   readonly id = ++lastId;
-  atimeMs: number;
-  mtimeMs: number;
-  ctimeMs: number;
+  atimeNs: bigint;
+  mtimeNs: bigint;
+  ctimeNs: bigint;
   links = 1;
   /** How many references the kernel holds. */
   lookups = 0;
-  /** Set while the node is an input just as it was staged. */
+  /** Set while the node is an input in its place. */
   origin: Origin | undefined;
+  /** It is not as it was staged, so the next staging replaces it or, if it is a directory, puts it right. */
+  isChanged = false;
   /** Its origin, which stays whatever happens to the node. */
   birthplace: Origin | undefined;
   /** It counts against the workspace's quota of files. */
@@ -36,9 +46,9 @@ export class Node {
   constructor(
     readonly workspace: Workspace,
     public mode: number,
-    timeMs: number,
+    timeNs: bigint,
   ) {
-    this.atimeMs = this.mtimeMs = this.ctimeMs = timeMs;
+    this.atimeNs = this.mtimeNs = this.ctimeNs = timeNs;
   }
 
   get size(): number {
@@ -47,6 +57,10 @@ export class Node {
 
   get type(): number {
     return this.mode & S_IFMT;
+  }
+
+  get kind(): NodeInfo["kind"] {
+    return KIND_OF_TYPE.get(this.type) ?? "special";
   }
 }
 
@@ -68,12 +82,20 @@ export class File extends Node {
   /** How often its contents have changed. */
   changes = 0;
   handles = 0;
+  /** The handles that can write. One lasts until its last descriptor is closed and its last mapping is gone. */
   writers = 0;
+  /** Those of them of which no descriptor has been closed yet. */
+  openWriters = 0;
   /** The workspace's turn in which it was last opened. */
   openedInTurn = 0;
 
   override get size(): number {
     return this.written?.size ?? this.base?.size ?? 0;
+  }
+
+  /** Changes whenever the contents do. */
+  get revision(): string {
+    return `${this.id}.${this.changes}`;
   }
 
   /** The contents as a pool file. That of an unchanged file is not kept, and takes no room. */
@@ -93,23 +115,16 @@ export class Symlink extends Node {
 export function inputNode(origin: Origin): Node {
   const { listed, parent } = origin;
   const { workspace } = parent;
-  const at = workspace.stagedAtMs;
+  const at = workspace.stagedAtNs;
+  const common = { origin, birthplace: origin, mtimeNs: workspace.inputTimeNs };
   if (listed.kind === "symlink")
-    return Object.assign(new Symlink(workspace, S_IFLNK | 0o777, at), { origin, target: listed.target });
+    return Object.assign(new Symlink(workspace, S_IFLNK | 0o777, at), common, { target: listed.target });
   if (listed.kind === "file") {
-    return Object.assign(new File(workspace, S_IFREG | listed.mode, listed.mtimeMs ?? at), {
-      origin,
-      birthplace: origin,
-      base: listed.blob,
-    });
+    const mtimeNs = listed.mtimeMs === undefined ? common.mtimeNs : nanosOf(listed.mtimeMs);
+    return Object.assign(new File(workspace, S_IFREG | listed.mode, at), common, { base: listed.blob, mtimeNs });
   }
-  return Object.assign(new Directory(workspace, DIRECTORY_MODE, at), {
-    origin,
-    birthplace: origin,
-    parent,
-    source: listed.blob,
-    shows: listed.blob.key,
-  });
+  const contents = { parent, source: listed.blob, shows: listed.blob.key };
+  return Object.assign(new Directory(workspace, DIRECTORY_MODE, at), common, contents);
 }
 
 /** From the workspace's root. */

@@ -1,8 +1,9 @@
 import { constants } from "node:fs";
 import type { BlobRef, Control, NodeAddress, Placed, Seen } from "../thread-messages.js";
 import { Controller } from "./controller.js";
+import { millisOfNanos, nanosOf } from "./file-clock.js";
 import { DIRECTORY_MODE, Directory, File, type Node, Symlink } from "./nodes.js";
-import { type Place, unlink } from "./tree.js";
+import { type Place, touch, unlink } from "./tree.js";
 
 /** Adds what a workspace needs that is filled file by file and outlives its process, as Bazel's output path does. */
 export class OutputPathController extends Controller implements Control {
@@ -18,7 +19,7 @@ export class OutputPathController extends Controller implements Control {
       const node = this.replace({ directory, name: names.at(-1) ?? "" }, TYPES[entry.kind] | entry.mode);
       Object.assign(
         node,
-        { mtimeMs: entry.mtimeMs },
+        { mtimeNs: nanosOf(entry.mtimeMs) },
         entry.kind === "file" && { base: entry.blob },
         entry.kind === "symlink" && { target: entry.target },
       );
@@ -59,7 +60,7 @@ export class OutputPathController extends Controller implements Control {
 
   seal(address: NodeAddress, revision: string, blob: BlobRef): boolean {
     const file = this.find(address);
-    if (!(file instanceof File) || file.writers > 0 || revisionOf(file) !== revision) return false;
+    if (!(file instanceof File) || file.writers > 0 || file.revision !== revision) return false;
     file.written?.truncate(0);
     Object.assign(file, { written: undefined, base: blob });
     return true;
@@ -74,22 +75,20 @@ export class OutputPathController extends Controller implements Control {
     const node = this.parts.tree.find({ directory, name });
     directory.entries?.delete(name);
     if (node) unlink(node);
+    touch(directory);
     this.stale.entry(directory, name);
+    this.stale.attributes(directory);
   }
 }
 
 const TYPES = { file: constants.S_IFREG, directory: constants.S_IFDIR, symlink: constants.S_IFLNK };
 
 function seen(path: string, node: Node): Seen | undefined {
-  const common = { path, mode: node.mode & 0o7777, mtimeMs: node.mtimeMs };
+  const common = { path, mode: node.mode & 0o7777, mtimeMs: millisOfNanos(node.mtimeNs) };
   if (node instanceof Directory) return { ...common, kind: "directory" };
   if (node instanceof Symlink) return { ...common, kind: "symlink", target: node.target };
   if (!(node instanceof File)) return undefined;
   // A writer may have changed pages that the kernel has not yet passed on.
   if (node.base && !node.written && node.writers === 0) return { ...common, kind: "file", blob: node.base };
-  return { ...common, kind: "written", size: node.size, revision: revisionOf(node) };
-}
-
-function revisionOf(file: File): string {
-  return `${file.id}.${file.changes}`;
+  return { ...common, kind: "written", size: node.size, revision: node.revision };
 }

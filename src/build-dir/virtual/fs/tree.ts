@@ -2,6 +2,7 @@ import { constants } from "node:fs";
 import type { ReadBase } from "../pool/pool-file.js";
 import { Refusal } from "./failures.js";
 import type { Fetcher } from "./fetcher.js";
+import { fileTimeNs } from "./file-clock.js";
 import { Directory, File, inputNode, Node, pathOf, Symlink } from "./nodes.js";
 
 const MAX_NAME_BYTES = 255;
@@ -46,7 +47,7 @@ export class Tree {
     this.expectVacant(place);
     workspace.claimFile();
     const Kind = KINDS.get(mode & constants.S_IFMT) ?? Node;
-    const node = Object.assign(new Kind(workspace, mode, Date.now()), { isClaimed: true });
+    const node = Object.assign(new Kind(workspace, mode, fileTimeNs()), { isClaimed: true });
     this.attach(place, node);
     return node;
   }
@@ -94,19 +95,15 @@ export class Tree {
     this.modify(file).truncate(size);
   }
 
-  /** The node is no longer the input that was staged, so the next staging replaces it. */
   noteChange(node: Node): void {
-    node.ctimeMs = Date.now();
-    if (node.origin) {
-      node.workspace.damaged.add(pathOf(node.origin));
-      forgetWhatItShows(node.origin.parent);
-      node.origin = undefined;
-    }
+    node.ctimeNs = fileTimeNs();
+    markChanged(node);
   }
 
   private modify(file: File): ReturnType<File["view"]> {
+    if (file.origin) file.workspace.damaged.add(pathOf(file.origin));
     this.noteChange(file);
-    file.mtimeMs = file.ctimeMs;
+    file.mtimeNs = file.ctimeNs;
     file.changes++;
     file.written ??= file.view();
     return file.written;
@@ -125,6 +122,10 @@ export class Tree {
 
   private detach({ directory, name }: Place, node: Node): void {
     this.noteChange(node);
+    if (node.origin?.parent === directory && node.origin.name === name) {
+      node.workspace.damaged.add(pathOf(node.origin));
+      node.origin = undefined;
+    }
     this.entriesOf(directory).delete(name);
     touch(directory);
   }
@@ -153,12 +154,17 @@ const KINDS = new Map<number, typeof Node>([
   [constants.S_IFLNK, Symlink],
 ]);
 
-function touch(directory: Directory): void {
-  directory.mtimeMs = directory.ctimeMs = Date.now();
-  forgetWhatItShows(directory);
+export function touch(directory: Directory): void {
+  directory.mtimeNs = directory.ctimeNs = fileTimeNs();
+  markChanged(directory);
 }
 
-export function forgetWhatItShows(start: Directory): void {
+export function markChanged(node: Node): void {
+  node.isChanged = true;
+  forgetWhatItShows(node instanceof Directory ? node : node.origin?.parent);
+}
+
+function forgetWhatItShows(start: Directory | undefined): void {
   for (let step: Directory | undefined = start; step?.shows !== undefined; step = step.parent) step.shows = undefined;
 }
 

@@ -3,6 +3,7 @@ import { SECTOR_BYTES, type Sectors } from "../pool/pool-file.js";
 import type { Extent, SectorAllocator } from "../pool/sector-allocator.js";
 import type { Fault, PoolUsage, Quota } from "../thread-messages.js";
 import { Refusal } from "./failures.js";
+import { fileTimeNs } from "./file-clock.js";
 import type { Observations } from "./observations.js";
 
 export interface Pool {
@@ -15,15 +16,16 @@ type Counters = { -readonly [Name in keyof PoolUsage]: number };
 /** The accounts of one build directory: its quota, its usage, and what went wrong for its current action. */
 export class Workspace implements Sectors {
   readonly descriptor: number;
-  /** The inputs that commands have changed or deleted, by path. */
+  /** What `BuildDirectory.stage` reports as lost, by path. */
   readonly damaged = new Set<string>();
   usage: Counters = noUsage();
   fault: Fault | undefined;
   observations: Observations | undefined;
   /** Counts the actions, so that each can count an input once. */
   turn = 0;
-  /** The time of the inputs that this action was the first to have. */
-  stagedAtMs = Date.now();
+  stagedAtNs = fileTimeNs();
+  /** The modification time of what the latest staging has brought or changed. */
+  inputTimeNs = this.stagedAtNs;
   private files = 0;
   private sectors = 0;
 
@@ -41,8 +43,6 @@ export class Workspace implements Sectors {
     this.turn++;
     this.usage = noUsage();
     this.fault = undefined;
-    // A changed input must never have the time of the one it replaces.
-    this.stagedAtMs = Math.max(Date.now(), this.stagedAtMs + 1);
   }
 
   claimFile(): void {

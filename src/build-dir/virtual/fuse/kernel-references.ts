@@ -1,6 +1,6 @@
 import { Refusal } from "../fs/failures.js";
 import type { Directory, File, Node } from "../fs/nodes.js";
-import { freeIfUnused } from "../fs/tree.js";
+import { freeIfUnused, markChanged } from "../fs/tree.js";
 
 export type Listing = readonly (readonly [string, Node])[];
 
@@ -42,13 +42,23 @@ export class KernelReferences {
 
   openFile(file: File, forWriting: boolean): number {
     file.handles++;
-    if (forWriting) file.writers++;
-    return forWriting ? Handle.writing : Handle.reading;
+    if (!forWriting) return Handle.reading;
+    file.writers++;
+    file.openWriters++;
+    // The kernel may keep what is written through a mapping to itself for long.
+    markChanged(file);
+    return Handle.writing;
+  }
+
+  /** One descriptor has been closed. A copy of it, or a mapping, may remain. */
+  flushFile(file: File, handle: number): void {
+    if (handle === Handle.writing) file.openWriters = Math.max(file.openWriters - 1, 0);
   }
 
   closeFile(file: File, handle: number): void {
     file.handles--;
     if (handle === Handle.writing) file.writers--;
+    file.openWriters = Math.min(file.openWriters, file.writers);
     freeIfUnused(file);
   }
 

@@ -109,11 +109,14 @@ export class Operations {
         return replies.numberReply(request.u32(16));
       case Opcode.LSEEK:
         return seek(subject(File), request.position(8), request.u32(16));
+      case Opcode.FLUSH:
+        references.flushFile(subject(File), request.u64(0));
+        return replies.EMPTY;
       case Opcode.RELEASE:
         references.closeFile(subject(File), request.u64(0));
         return replies.EMPTY;
       case Opcode.OPENDIR:
-        return replies.openReply(references.openDirectory(), false);
+        return replies.openReply(references.openDirectory(), 0);
       case Opcode.READDIR: {
         const listing = references.listing(request.u64(0), request.position(8), () => this.list(subject(Directory)));
         return replies.directoryReply(
@@ -126,7 +129,7 @@ export class Operations {
         references.closeDirectory(request.u64(0));
         return replies.EMPTY;
       default:
-        // The kernel remembers this, and from then on does without or falls back: on flush, fsync and xattrs too.
+        // The kernel remembers this, and from then on does without or falls back: on fsync and xattrs too.
         throw new Refusal("ENOSYS");
     }
   }
@@ -143,7 +146,9 @@ export class Operations {
       workspace.usage.inputsRead++;
       workspace.usage.inputBytesRead += file.base.size;
     }
-    return replies.openReply(this.references.openFile(file, (flags & ACCESS_MODE) !== fs.O_RDONLY), true);
+    const forWriting = (flags & ACCESS_MODE) !== fs.O_RDONLY;
+    const { keepPageCache, noFlush } = replies.OpenFlag;
+    return replies.openReply(this.references.openFile(file, forWriting), keepPageCache | (forWriting ? 0 : noFlush));
   }
 
   private rename(request: Request, from: Place, { namesAt, flags }: { namesAt: number; flags: number }): Buffer {

@@ -1,6 +1,7 @@
 // The structures of <linux/fuse.h>, protocol 7.31, that go to the kernel.
 import { MiB } from "../../../reapi/units.js";
 import type { Owner } from "../../../sandbox/sandbox.js";
+import { NANOS_PER_SECOND } from "../fs/file-clock.js";
 import { Directory, File, type Node } from "../fs/nodes.js";
 import { SECTOR_BYTES } from "../pool/pool-file.js";
 import type { SectorAllocator } from "../pool/sector-allocator.js";
@@ -10,7 +11,7 @@ export const EMPTY: Buffer = Buffer.alloc(0);
 
 /** Every change goes through the kernel or is announced to it, so what it caches stays true. */
 const CACHE_SECONDS = 365 * 86_400;
-const KEEP_PAGE_CACHE = 1 << 1;
+export const OpenFlag = { keepPageCache: 1 << 1, noFlush: 1 << 5 } as const;
 const InitFlag = {
   asyncRead: 1,
   bigWrites: 1 << 5,
@@ -46,7 +47,7 @@ export function initReply(offeredFlags: number, maxReadahead: number): Buffer {
   bytes.writeUInt16LE(64, 16);
   bytes.writeUInt16LE(48, 18);
   bytes.writeUInt32LE(MAX_TRANSFER_BYTES, 20);
-  bytes.writeUInt32LE(1000, 24);
+  bytes.writeUInt32LE(1, 24);
   bytes.writeUInt16LE(MAX_TRANSFER_BYTES / 4096, 28);
   return bytes;
 }
@@ -72,10 +73,10 @@ function putAttributes(bytes: Buffer, node: Node, owner: Owner): void {
   putU64(bytes, 0, node.id);
   putU64(bytes, 8, node.size);
   putU64(bytes, 16, node instanceof File ? Math.ceil((node.written?.allocatedBytes ?? node.size) / 512) : 0);
-  for (const [index, millis] of [node.atimeMs, node.mtimeMs, node.ctimeMs].entries()) {
-    const seconds = Math.floor(millis / 1000);
-    putU64(bytes, 24 + 8 * index, seconds);
-    bytes.writeUInt32LE(Math.min(Math.round((millis - seconds * 1000) * 1000), 999_999) * 1000, 48 + 4 * index);
+  for (const [index, time] of [node.atimeNs, node.mtimeNs, node.ctimeNs].entries()) {
+    const nanos = ((time % NANOS_PER_SECOND) + NANOS_PER_SECOND) % NANOS_PER_SECOND;
+    bytes.writeBigInt64LE((time - nanos) / NANOS_PER_SECOND, 24 + 8 * index);
+    bytes.writeUInt32LE(Number(nanos), 48 + 4 * index);
   }
   // One link for a directory tells tools that the count says nothing of its subdirectories.
   const links = node instanceof Directory ? Math.min(node.links, 1) : node.links;
@@ -84,10 +85,10 @@ function putAttributes(bytes: Buffer, node: Node, owner: Owner): void {
   }
 }
 
-export function openReply(handle: number, keepPageCache: boolean): Buffer {
+export function openReply(handle: number, flags: number): Buffer {
   const bytes = zeros(16);
   putU64(bytes, 0, handle);
-  bytes.writeUInt32LE(keepPageCache ? KEEP_PAGE_CACHE : 0, 8);
+  bytes.writeUInt32LE(flags, 8);
   return bytes;
 }
 
@@ -131,10 +132,19 @@ export function invalidateEntry(parentId: number, name: string): Uint8Array {
 }
 
 export function invalidateAttributes(nodeId: number): Uint8Array {
+  // A negative offset leaves the pages alone.
+  return invalidateFrom(nodeId, -1);
+}
+
+/** The kernel writes the dirty pages back before it drops them, and answers only then. */
+export function invalidatePages(nodeId: number): Uint8Array {
+  return invalidateFrom(nodeId, 0);
+}
+
+function invalidateFrom(nodeId: number, offset: number): Uint8Array {
   const body = zeros(24);
   putU64(body, 0, nodeId);
-  // A negative offset leaves the pages alone.
-  putU64(body, 8, -1);
+  putU64(body, 8, offset);
   return notice(Notice.inode, body);
 }
 

@@ -1,0 +1,19 @@
+import type { Command } from "../reapi/command.js";
+import { invalidArgument, quote } from "../reapi/errors.js";
+import { pace } from "../reapi/pace.js";
+import { splitPath } from "../reapi/resolve-path.js";
+import type { Folder } from "./folder.js";
+import { visitFolder } from "./folder-path.js";
+
+/** The folders that must exist before the command starts, whether or not they hold an input. */
+export function requiredFolders({ workingDirectory, outputs }: Command): Set<string> {
+  return new Set([workingDirectory, ...outputs.map((output) => splitPath(output.path).parent)]);
+}
+
+export async function makeRequiredFolders(root: Folder, command: Command): Promise<void> {
+  for (const path of requiredFolders(command)) {
+    const made = await visitFolder(root, { path, create: true, use: async () => true });
+    if (!made) throw invalidArgument(`${quote(path)} must be a directory for the command, but an input is in the way`);
+    await pace();
+  }
+}

@@ -1,0 +1,27 @@
+import type { Readable } from "node:stream";
+import type { Launched } from "./launched-process.js";
+import type { Measurement, PipedProcess } from "./sandbox.js";
+import type { InputPipe } from "./stdio.js";
+
+export interface Pipes {
+  readonly stdin: InputPipe;
+  readonly stdout: Readable;
+  readonly stderr: Readable;
+}
+
+/** `root` is the input root as the process sees it. */
+export function pipedProcess(launched: Launched, pipes: Pipes, root: string): PipedProcess {
+  const closeInput = (): void => void pipes.stdin.destroy();
+  launched.exited.then(closeInput, closeInput);
+  return {
+    ...launched,
+    ...pipes,
+    unreadBytes: () => pipes.stdin.unreadBytes(),
+    activity: () => launched.query("activity"),
+    async measure(): Promise<Measurement> {
+      const { workingDirectories, ...usage } = await launched.query("measure");
+      const inside = workingDirectories.filter((path) => path.startsWith(`${root}/`));
+      return { ...usage, workingDirectories: inside.map((path) => path.slice(root.length + 1)) };
+    },
+  };
+}

@@ -1,0 +1,43 @@
+import { readdirSync, readFileSync } from "node:fs";
+
+/** The fields of proc_pid_stat(5) that Hearth uses. */
+export interface ProcessStatus {
+  readonly pid: number;
+  readonly state: string;
+  readonly parent: number;
+  readonly session: number;
+  /** With those of the children that it has waited for. */
+  readonly cpuTicks: number;
+  readonly residentPages: number;
+}
+
+/** A process can end at any moment, and another user's may be closed to Hearth. Both give the fallback. */
+export function orIfGone<Value>(fallback: Value, read: () => Value): Value {
+  try {
+    return read();
+  } catch {
+    return fallback;
+  }
+}
+
+export function readProcFile(pid: number, name: string): string {
+  return orIfGone("", () => readFileSync(`/proc/${pid}/${name}`, "utf8"));
+}
+
+export function statusOf(pid: number, statFile = "stat"): ProcessStatus {
+  const stat = readProcFile(pid, statFile);
+  const fromThirdField = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  const field = (number: number): number => Number(fromThirdField[number - 3] ?? 0);
+  return {
+    pid,
+    state: fromThirdField[0] ?? "",
+    parent: field(4),
+    session: field(6),
+    cpuTicks: field(14) + field(15) + field(16) + field(17),
+    residentPages: field(24),
+  };
+}
+
+export function threadsOf(pid: number): string[] {
+  return orIfGone([], () => readdirSync(`/proc/${pid}/task`));
+}
