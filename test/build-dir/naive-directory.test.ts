@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
-import { expect, it, onTestFinished } from "vitest";
+import { expect, it, onTestFinished, vi } from "vitest";
 import { openNaiveDirectories } from "../../src/build-dir/naive/naive-directories.js";
 import { Trash } from "../../src/build-dir/naive/trash.js";
 import { blobKey, digestOf } from "../../src/reapi/digest.js";
@@ -67,6 +67,16 @@ it("leaves alone what two trees share, and gives a changed file a new time", asy
   const before = stamps();
   await directory.stage(await upload({ "same/file": "1", "mixed/same": "2", "mixed/changed": "4" }), signal);
   expect(stamps().map((time, index) => time === before[index])).toEqual([true, true, false]);
+});
+
+it("reads a blob once, at however many paths it stands", async () => {
+  const { blobs, upload, folder, ...parts } = await setUp();
+  const read = vi.spyOn(blobs, "read");
+  const files = Object.fromEntries(Array.from({ length: 300 }, (_, index) => [`d${index % 7}/f${index}`, "the same"]));
+  const directory = await openNaiveDirectories(folder, { ...parts, blobs }).create("one-shot");
+  await directory.stage(await upload(files), signal);
+  expect(listTree(directory.path)).toEqual(expectedListing(files));
+  expect(read.mock.calls.filter(([{ size }]) => size === "the same".length)).toHaveLength(1);
 });
 
 it("names all the blobs that were evicted, and stages once they are back", async () => {

@@ -35,6 +35,24 @@ it.each([
   });
 });
 
+it("takes a choice in any letter case", async () => {
+  const content = `logLevel: INFO
+services: [Cache]
+workers: { profiles: [{ protocol: JSON }] }
+sizeClasses: { strategy: PageRank }
+stores: { a: { type: Memory, maxSize: 1GiB } }
+auth: { anonymous: [{ roles: [READ] }] }`;
+  expect(await loadConfig({ file: fileWith(content), flags: { sandbox: "None" } })).toMatchObject({
+    logLevel: "info",
+    sandbox: "none",
+    services: ["cache"],
+    workers: { profiles: [{ protocol: "json" }] },
+    sizeClasses: { strategy: "pagerank" },
+    stores: { a: { type: "memory" } },
+    auth: { anonymous: [{ roles: ["read"] }] },
+  });
+});
+
 it("lets flags win, and takes the file's paths from the file's folder", async () => {
   const file = fileWith("slots: 3\ndataDir: data");
   expect(await loadConfig({ file, flags: { slots: "5", listen: undefined } })).toMatchObject({

@@ -1,8 +1,12 @@
-import { readdirSync } from "node:fs";
-import { describe, expect, it } from "vitest";
+import { randomUUID } from "node:crypto";
+import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { execa } from "execa";
+import { describe, expect, it, onTestFinished } from "vitest";
 import { Code } from "../../src/reapi/errors.js";
 import { hearthV1 } from "../../src/reapi/messages.js";
 import { millisOf } from "../../src/reapi/time.js";
+import { GiB, MiB } from "../../src/reapi/units.js";
 import { findPlacement, readProcFiles } from "../../src/sandbox/cgroups/hierarchy.js";
 import { auxiliary } from "../support/client.js";
 import { sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
@@ -38,6 +42,39 @@ describe.each(["namespaces", "none"])("with sandbox %s", (sandbox) => {
     const ran = await hearth.client.run(new Tool({ platform: PROTO }).action("Buffer.alloc(400e6, 1)"));
     expect(ran.error).toMatch(/was killed by limits\.memory/);
   });
+});
+
+describe("a JVM", () => {
+  const heapOf = async ({ client }) =>
+    Number(/ MaxHeapSize += (\d+)/.exec((await client.sh("java -XX:+PrintFlagsFinal -version")).stdout)[1]);
+
+  it("sizes its heap by limits.memory", async () => {
+    expect(await heapOf(await startHearth({ config: { limits: { memory: "512MiB" } } }))).toBe(128 * MiB);
+  });
+
+  it.each([{}, { processes: 500 }, { memory: "8GiB" }])(
+    "sizes its heap by the pod's limit, with the limits %j",
+    async (limits) => {
+      const { folder, version } = findPlacement("memory", readProcFiles());
+      const pod = join(folder, `pod-${randomUUID()}`);
+      mkdirSync(join(pod, "container"), { recursive: true });
+      onTestFinished(() => execa("find", [pod, "-depth", "-type", "d", "-delete"]));
+      writeFileSync(join(pod, version === 1 ? "memory.limit_in_bytes" : "memory.max"), String(GiB));
+      if (version === 2) writeFileSync(join(pod, "cgroup.subtree_control"), "+memory +pids");
+      const prefix = ["sh", "-ec", `echo 0 > ${pod}/container/cgroup.procs; exec "$@"`, "sh"];
+      expect(await heapOf(await startHearth({ prefix, config: { limits } }))).toBe(256 * MiB);
+    },
+  );
+});
+
+it("counts what a worker leaves in /dev/shm as its memory, and keeps its /tmp on disk", async () => {
+  const [{ client, dataDir }, tool] = [await startHearth({ config: { workers: { memory: "200MiB" } } }), new Tool()];
+  const leave = (folder) =>
+    client.run(tool.action(`require("child_process").execSync("head -c 250M /dev/zero > ${folder}/junk")`));
+  await leave("/tmp");
+  expect(readdirSync(join(dataDir, "scratch/sandboxes"), { recursive: true }).join()).toContain("tmp/junk");
+  expect((await leave("/dev/shm")).use.warm).toBe(true);
+  expect((await client.run(tool.action(""))).use.explanation).toMatch(/more than all of workers\.memory/);
 });
 
 it("removes its cgroups, also those that a crash left", async () => {

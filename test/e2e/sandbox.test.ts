@@ -48,11 +48,17 @@ describe.each(SANDBOXED_SETUPS.flatMap((setup) => ["root", "another user"].map((
         expect(await run(connectTo(hearth.server.url))).toContain("Connection refused");
       });
 
+      it("resolves its own name, and has one home by every account", async () => {
+        const resolve = `python3 -c 'from socket import *; print(getaddrinfo(gethostname(), 1, AF_INET, flags=AI_ADDRCONFIG)[0][4][0])'`;
+        const homes = "java -XshowSettings:properties -version 2>&1 | grep -o 'user.home.*'; echo $HOME";
+        expect(await run(`${resolve}; ${homes}`)).toBe("127.0.0.1\nuser.home = /tmp/home\n/tmp/home\n");
+      });
+
       it("can write only to its root, /tmp and home, which no later action sees", async () => {
         const writable =
-          'for folder in / /usr /etc /opt /build /tmp /dev/shm "$HOME"; do touch "$folder/mark" 2>/dev/null && echo "$folder"; done';
-        expect(await run(writable)).toBe("/build\n/tmp\n/dev/shm\n/tmp/home\n");
-        expect(await run("find /build /tmp /dev/shm -name mark")).toBe("");
+          'for folder in / /usr /etc /opt /run /sys /build /tmp /var/tmp /dev/shm "$HOME"; do touch "$folder/mark" 2>/dev/null && echo "$folder"; done';
+        expect(await run(writable)).toBe("/build\n/tmp\n/var/tmp\n/dev/shm\n/tmp/home\n");
+        expect(await run("find /build /tmp /var/tmp /dev/shm -name mark")).toBe("");
       });
 
       it("sees neither Hearth's files, nor the system's secrets, nor other actions", async () => {
@@ -61,6 +67,7 @@ describe.each(SANDBOXED_SETUPS.flatMap((setup) => ["root", "another user"].map((
         await expect.poll(() => processesWith(seconds)).toHaveLength(1);
         expect(await run(`ls ${hearth.server.home}`)).toContain("No such file");
         expect(await run("cat /etc/shadow")).toContain("Permission denied");
+        expect(await run("echo h > /proc/sys/kernel/domainname")).toMatch(/denied|Read-only/);
         expect(await run("cat /proc/[0-9]*/comm")).not.toMatch(/sleep|hearth/);
         other.leave();
       });

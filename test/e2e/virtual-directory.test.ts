@@ -7,6 +7,7 @@ import { describe, expect, it, onTestFinished } from "vitest";
 import { Code } from "../../src/reapi/errors.js";
 import { decode, hearthV1, rpc } from "../../src/reapi/messages.js";
 import { auxiliary, blobName, wireDigestOf } from "../support/client.js";
+import { arbitraryOperation, FILE_OPERATIONS } from "../support/file-operations.js";
 import { Gate, sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { arbitraryFiles } from "../support/trees.js";
 import { afterMounting } from "../support/unprivileged.js";
@@ -18,19 +19,14 @@ const real = sharedHearth({ config: { slots: 1 } });
 const usageOf = ({ result }) => auxiliary(result, hearthV1.FilePoolUsage);
 
 it("behaves as a real directory does under random operations, action after action", async () => {
-  const script = readFileSync(new URL("../support/file-operations.py", import.meta.url), "utf8");
-  const names = [...script.matchAll(/^ {4}"(\w+)":/gm)].map(([, name]) => name);
-  const path = fc
-    .array(fc.constantFrom("a", "b", "c", "big"), { minLength: 1, maxLength: 2 })
-    .map((parts) => parts.join("/"));
-  const step = fc.tuple(fc.constantFrom(...names, "open", "open", "write"), path, path, fc.nat(30_000), fc.nat(20_000));
+  const step = arbitraryOperation(["a", "b", "c", "big"], ["open", "open", "write"]);
   const big = Buffer.alloc(300_000, "a large input ");
   await fc.assert(
     fc.asyncProperty(arbitraryFiles, fc.array(step, { minLength: 100, maxLength: 200 }), async (tree, steps) => {
       const files = Object.fromEntries(Object.entries({ ...tree, big }).map(([name, spec]) => [`tree/${name}`, spec]));
       const action = {
         args: ["python3", "run.py"],
-        files: { ...files, "run.py": script, "operations.json": JSON.stringify(steps) },
+        files: { ...files, "run.py": FILE_OPERATIONS, "operations.json": JSON.stringify(steps) },
         outputs: ["tree"],
       };
       const [ours, theirs] = await Promise.all([virtual, real].map(({ client }) => client.run(action)));

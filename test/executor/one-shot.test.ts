@@ -12,7 +12,7 @@ import { EXECUTOR_SETUPS } from "../support/setups.js";
 describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories", (setup) => {
   const hearth = sharedHearth({
     env: { EXECUTOR_SECRET: "1" },
-    config: { ...setup, slots: 1, limits: { logSize: "2MiB" } },
+    config: { ...setup, slots: 1, limits: { logSize: "2MiB" }, executor: { terminationGrace: "1s" } },
   });
   const script = (content) => ({ content, executable: true });
 
@@ -20,6 +20,42 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     const ran = await hearth.client.sh("echo out; echo err > /dev/stderr; cat; exit 3");
     expect(ran).toMatchObject({ code: Code.OK, exitCode: 3, stdout: "out\n", stderr: "err\n" });
     expect(ran.use?.explanation).toBe("the action does not ask for a worker");
+  });
+
+  it.each(["cat", "cat /dev/stdin", "cat /dev/fd/0", "cat /proc/self/fd/0", "sh -c 'cat < /dev/stdin'"])(
+    "reads an empty stdin with %s",
+    async (reader) => {
+      expect(await hearth.client.sh(`${reader} && echo ended`, { timeoutMs: 10_000 })).toMatchObject({
+        stdout: "ended\n",
+      });
+    },
+  );
+
+  it("keeps all that a program prints just before it exits", async () => {
+    const program = 'for (const to of [process.stdout, process.stderr]) to.write("x".repeat(500_000)); process.exit(0)';
+    const { stdout, stderr } = await hearth.client.run({ args: [process.execPath, "-e", program] });
+    expect([stdout.length, stderr.length]).toEqual([500_000, 500_000]);
+  });
+
+  it("makes the command the leader of its process group", async () => {
+    expect((await hearth.client.sh("trap 'echo caught' USR1; kill -USR1 -$$ && echo sent")).stdout).toBe(
+      "caught\nsent\n",
+    );
+  });
+
+  it("makes a working directory that holds no input", async () => {
+    const command = { workingDirectory: "main/sub", outputPaths: ["out"] };
+    const ran = await hearth.client.sh("cat ../../other/in > out", { files: { "other/in": "x" }, command });
+    expect(ran.files).toEqual({ out: "x" });
+  });
+
+  it("gives all inputs one time, whenever they were staged, and its own files a later one", async () => {
+    const times = "touch own; find . ! -name own ! -name . -printf '%T@\\n' | sort -u; find . -newer d/new -type f";
+    await hearth.client.sh("touch old", { files: { old: "1", kept: "2" } });
+    const files = { old: "1", kept: "2", "d/new": "3", link: { symlink: "old" } };
+    expect((await hearth.client.sh(times, { files, outputs: ["made/out"] })).stdout).toBe(
+      "946684800.0000000000\n./own\n",
+    );
   });
 
   it("passes arguments untouched", async () => {
@@ -47,7 +83,7 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     const run = async (name, env = {}) =>
       (await hearth.client.run({ args: [name], files, env, command: { workingDirectory: "work" } })).stdout;
     expect([await run("bin/tool"), await run("tool", { PATH: "/nowhere:bin" })]).toEqual(["found\n", "found\n"]);
-    expect(await run("./bare")).toBe("no shebang\n");
+    expect([await run("./bare"), await run("bare")]).toEqual(["no shebang\n", "no shebang\n"]);
     expect((await hearth.client.run({ args: ["sh", "-c", "echo bare"] })).stdout).toBe("bare\n");
   });
 
@@ -132,6 +168,34 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
       });
       expect(ran).toMatchObject({ code: Code.DEADLINE_EXCEEDED, stdout: "so far\n", stderr: "bad\n" });
       expect(processesWith(seconds)).toEqual([]);
+    });
+
+    it("gets SIGTERM at the timeout, and what it then writes comes back", async () => {
+      const script =
+        "trap 'sleep 0.1; echo dump > report; echo ending; exit' TERM; (trap 'echo child; exit' TERM; sleep 600 & wait) & wait";
+      expect(await hearth.client.sh(script, { timeoutMs: 1000, outputs: ["report"] })).toMatchObject({
+        code: Code.DEADLINE_EXCEEDED,
+        stdout: "child\nending\n",
+        files: { report: "dump\n" },
+      });
+    });
+
+    it("is killed after the grace if it ignores SIGTERM", async () => {
+      const seconds = uniqueSleep();
+      const { code, result } = await hearth.client.sh(`trap '' TERM; sleep ${seconds}`, { timeoutMs: 500 });
+      expect([code, processesWith(seconds)]).toEqual([Code.DEADLINE_EXCEEDED, []]);
+      expect(millisOf(result.executionMetadata.virtualExecutionDuration)).toBeGreaterThanOrEqual(1490);
+    });
+
+    it("gets SIGTERM on cancellation", async () => {
+      const [before, after] = [uniqueSleep(), uniqueSleep()];
+      const { name } = await hearth.client.begin({
+        args: ["sh", "-c", `trap 'sleep ${after}' TERM; sleep ${before} & wait`],
+      });
+      await expect.poll(() => processesWith(before)).toHaveLength(1);
+      await hearth.client.unary(Methods.cancelOperation, { name });
+      await expect.poll(() => processesWith(after)).toHaveLength(1);
+      await expect.poll(() => processesWith(after)).toEqual([]);
     });
 
     it("dies on cancellation", async () => {

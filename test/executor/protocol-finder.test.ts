@@ -70,8 +70,8 @@ it("never runs Buck2's command line one-shot", async () => {
     env: { BUCK_SCRATCH_PATH: "tmp" },
   });
   expect(await hearth.client.run(action)).toMatchObject({
-    code: Code.INTERNAL,
-    error: /exited with code 2.*unknown flag/s,
+    exitCode: 2,
+    stderr: /unknown flag.*exited with code 2/s,
   });
 });
 
@@ -80,7 +80,7 @@ it("shows the log of a worker that crashes on its very first request, and gives 
   const crashed = await hearth.client.run(
     tool.action("console.error('last words'); process.exit(0)", { outputs: ["o"] }),
   );
-  expect(crashed).toMatchObject({ error: /last words/, stderr: "last words\n" });
+  expect(crashed).toMatchObject({ code: Code.OK, exitCode: 1, stderr: /^last words\nworker .* exited with code 0/ });
   expect(await hearth.client.isCached(crashed.actionDigest)).toBe(false);
   expect((await hearth.client.run(tool.action(""))).use?.protocol).toBe("proto");
 });

@@ -9,11 +9,12 @@ it("finds its own cgroup under systemd's v2 hierarchy", () => {
   expect(findPlacement("memory", { cgroup: "0::/system.slice/hearth.service\n", mountinfo: V2 })).toEqual({
     version: 2,
     folder: "/sys/fs/cgroup/system.slice/hearth.service",
+    mountPoint: "/sys/fs/cgroup",
   });
 });
 
 it("prefers v1 for a controller that has it, below the part that is mounted", () => {
   const files = { cgroup: "4:cpuset:/\n3:cpu,cpuacct:/docker/abc/inner\n0::/\n", mountinfo: V2 + V1_IN_CONTAINER };
-  expect(findPlacement("cpu", files)).toEqual({ version: 1, folder: "/sys/fs/cgroup/cpu,cpuacct/inner" });
+  expect(findPlacement("cpu", files)).toMatchObject({ version: 1, folder: "/sys/fs/cgroup/cpu,cpuacct/inner" });
   expect(findPlacement("cpu", { ...files, mountinfo: V2 })).toBeUndefined();
 });

@@ -81,6 +81,22 @@ describe("with API keys", () => {
       expect(await attempt(token, "team")).toBe(Code.UNAUTHENTICATED);
   });
 
+  it.each([
+    ["read", { update: false, splice: false, execute: false }],
+    ["execute", { update: false, splice: true, execute: true }],
+    ["write", { update: true, splice: true, execute: false }],
+  ])("offers the role %s only what it may do", async (role, offered) => {
+    const { cacheCapabilities: cache, executionCapabilities: execution } = await connect(
+      hearth.server,
+      keyOf(role),
+    ).unary(Methods.getCapabilities, { instanceName: "team" });
+    expect({
+      update: cache.actionCacheUpdateCapabilities.updateEnabled,
+      splice: cache.spliceBlobSupport,
+      execute: execution.execEnabled,
+    }).toEqual(offered);
+  });
+
   it("checks streams too", async () => {
     const upload = (role) =>
       codeOf(connect(hearth.server, keyOf(role)).write(wireDigestOf("streamed"), [Buffer.from("streamed")]));

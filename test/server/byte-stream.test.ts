@@ -1,6 +1,7 @@
 import { createHash, randomBytes } from "node:crypto";
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
+import { deflateRawSync } from "node:zlib";
 import { expect, it } from "vitest";
 import { Deferred } from "../../src/reapi/deferred.js";
 import { Code } from "../../src/reapi/errors.js";
@@ -32,6 +33,21 @@ it("stores a blob that comes in parts, under any instance and with metadata afte
     committedSize: data.length,
     complete: true,
   });
+});
+
+it.each([
+  ["blobs", (data) => data],
+  ["compressed-blobs/deflate", deflateRawSync],
+])("stores a whole upload to %s that ends without finish_write", async (kind, pack) => {
+  const { data, digest, resourceName } = newBlob(1000);
+  const reply = await write([{ resourceName: resourceName.replace("blobs", kind), data: pack(data) }]);
+  expect([reply.committedSize, await hearth.client.has(digest)]).toEqual([pack(data).length, true]);
+});
+
+it("does not store a whole upload of other bytes that ends without finish_write", async () => {
+  const { digest, resourceName } = newBlob(1000);
+  await expect(write([{ resourceName, data: randomBytes(1000) }])).rejects.toThrow(/hash is/);
+  expect(await hearth.client.has(digest)).toBe(false);
 });
 
 it("ends an upload at once if the blob is there", async () => {

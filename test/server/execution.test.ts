@@ -100,6 +100,12 @@ describe("caching", () => {
     ["do_not_cache", "true", { action: { doNotCache: true } }],
     ["a non-zero exit", "exit 1", {}],
     ["a timeout", "sleep 60", { timeoutMs: 50 }],
+    [
+      "a timeout that the command answers with exit code 0",
+      "trap 'touch o; exit 0' TERM; sleep 60 & wait",
+      { timeoutMs: 300, outputs: ["o"] },
+    ],
+    ["a success with none of its outputs", "true", { outputs: ["o", "d/p"] }],
   ])("does not cache %s", async (_, script, spec) => {
     expect(await hearth.client.isCached((await hearth.client.sh(script, spec)).actionDigest)).toBe(false);
   });
@@ -173,7 +179,11 @@ describe("bad actions", () => {
       /as a file and as a directory/,
     ],
     ["a working directory above the root", { command: { workingDirectory: ".." } }, /leaves the input root/],
-    ["an absent working directory", { command: { workingDirectory: "nowhere" } }, /"nowhere" is not a directory/],
+    [
+      "a working directory that is a file",
+      { files: { f: "" }, command: { workingDirectory: "f" } },
+      /"f" is not a directory/,
+    ],
     [
       "a working directory that is a link",
       { files: { link: { symlink: "/tmp" } }, command: { workingDirectory: "link" } },

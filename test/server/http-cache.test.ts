@@ -1,6 +1,8 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { readdirSync, writeFileSync } from "node:fs";
+import { connect } from "node:net";
 import { join } from "node:path";
+import { text } from "node:stream/consumers";
 import { expect, it } from "vitest";
 import { decode, encode, re } from "../../src/reapi/messages.js";
 import { wireDigestOf } from "../support/client.js";
@@ -24,6 +26,18 @@ it.each([0, 5, 3_000_000])("shares a blob of %i bytes with gRPC, under any prefi
     "content-type": "application/octet-stream",
     "x-content-type-options": "nosniff",
   });
+});
+
+it.each([
+  ["no body at all", 0, "\r\n"],
+  ["an empty chunked body", 0, "Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"],
+  ["a chunked body", 5, "Transfer-Encoding: chunked\r\n\r\n2\r\nxx\r\n3\r\nxxx\r\n0\r\n\r\n"],
+])("stores a PUT with no Content-Length and %s", async (_, size, rest) => {
+  const digest = wireDigestOf("x".repeat(size));
+  const socket = connect(Number(new URL(hearth.server.httpUrl).port), "127.0.0.1");
+  socket.write(`PUT /cas/${digest.hash} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n${rest}`);
+  expect(await text(socket)).toMatch(/^HTTP\/1.1 200/);
+  expect(await hearth.client.has(digest)).toBe(true);
 });
 
 it("shares results with the gRPC instance that the prefix names", async () => {

@@ -62,6 +62,20 @@ it("verifies a splice, reads it whole, and never replaces its manifest", async (
   expect(await split(whole)).toMatchObject({ chunkDigests: [ab, c], chunkingFunction: UNKNOWN });
 });
 
+it.each([
+  ["too large", [3 << 20, 1 << 20]],
+  ["too small", [10, 1 << 20]],
+  ["cut in other places", [1 << 20, 1 << 20]],
+])("does not repeat a splice's claim to FastCDC when its chunks are %s", async (_, sizes) => {
+  const parts = sizes.map((size) => randomBytes(size));
+  const [blobDigest, chunkingFunction] = [wireDigestOf(Buffer.concat(parts)), FAST_CDC_2020];
+  const chunkDigests = await Promise.all(parts.map((part) => hearth.client.put(part)));
+  await hearth.client.unary(Methods.spliceBlob, { blobDigest, chunkDigests, chunkingFunction });
+  const answer = await hearth.client.unary(Methods.splitBlob, { blobDigest, chunkingFunction });
+  expect(answer.chunkDigests.map(({ sizeBytes }) => sizeBytes)).toEqual(await lengthsOf(parts));
+  expect(answer.chunkingFunction).toBe(FAST_CDC_2020);
+});
+
 it("takes a 100 MB archive with a small change for under 5% of its size", async () => {
   const proxy = await TcpProxy.start(hearth.server.url);
   const client = new Client(proxy.url);

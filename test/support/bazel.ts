@@ -1,8 +1,9 @@
 import { createHash } from "node:crypto";
-import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { execa } from "execa";
 import { makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
+import { BECOME_UNPRIVILEGED, UNPRIVILEGED } from "./users.js";
 
 const TEST_STARTUP = process.env.HEARTH_E2E
   ? [`--bazelrc=${join(REPOSITORY, "test/support/short-lived.bazelrc")}`]
@@ -29,9 +30,21 @@ export class Workspace {
   readonly home = makeTemporaryFolder();
   readonly folder: string;
 
-  constructor(files: Record<string, string>, name = "workspace") {
+  private readonly command = ["bazel"];
+
+  constructor(files: Record<string, string>, name = "workspace", { isUnprivileged = false } = {}) {
     this.folder = join(this.home, name);
     writeFiles(this.folder, { "MODULE.bazel": "", ...files });
+    if (!isUnprivileged) return;
+    for (const folder of [this.home, this.folder]) chownSync(folder, UNPRIVILEGED.uid, UNPRIVILEGED.gid);
+    this.command = [
+      ...BECOME_UNPRIVILEGED,
+      "env",
+      `HOME=${this.home}`,
+      "USER=games",
+      "bazel",
+      `--output_user_root=${this.home}/root`,
+    ];
   }
 
   useRc(lines: readonly string[]): void {
@@ -41,7 +54,8 @@ export class Workspace {
   async attempt(...args: string[]): Promise<BazelRun> {
     const start = performance.now();
     const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc", ...TEST_STARTUP];
-    const { all, failed, exitCode } = await execa("bazel", [...startup, ...args], {
+    const [program, ...flags] = this.command;
+    const { all, failed, exitCode } = await execa(program, [...flags, ...startup, ...args], {
       cwd: this.folder,
       all: true,
       reject: false,

@@ -9,6 +9,7 @@ import os
 import stat
 
 libc = ctypes.CDLL(None, use_errno=True)
+libc.mmap.restype = ctypes.c_void_p
 AT_FDCWD = -100
 handles = []
 
@@ -54,6 +55,20 @@ def write_mapped(path, other, number, length):
             mapped[length % size] = number % 256
 
 
+def rewrite_unseen(path, other, number, length):
+    """Reads through a mapping before it writes, after the file is closed, and then puts the times back."""
+    before = os.stat(path)
+    if not stat.S_ISREG(before.st_mode) or not before.st_size:
+        return
+    descriptor = os.open(path, os.O_RDWR)
+    address = libc.mmap(None, before.st_size, mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED, descriptor, 0)
+    os.close(descriptor)
+    ctypes.memset(address, ctypes.string_at(address, 1)[0] ^ 1, 1)
+    libc.munmap(ctypes.c_void_p(address), before.st_size)
+    if number % 2:
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 def read_by_extents(path, other, number, length):
     """Where holes are may differ between file systems, but skipping them must never skip data."""
     descriptor = handle(number)
@@ -81,6 +96,7 @@ OPERATIONS = {
     "ftruncate": lambda path, other, number, length: os.ftruncate(handle(number), length),
     "fstat": lambda path, other, number, length: [os.fstat(handle(number))[field] for field in (stat.ST_SIZE, stat.ST_NLINK)],
     "mmap": write_mapped,
+    "rewrite": rewrite_unseen,
     "extents": read_by_extents,
     "truncate": lambda path, other, number, length: os.truncate(path, length),
     "mkdir": lambda path, other, number, length: os.mkdir(path),
@@ -95,6 +111,11 @@ OPERATIONS = {
     "stat": lambda path, other, number, length: describe(path),
     "list": lambda path, other, number, length: sorted(os.listdir(path)),
 }
+
+# A virtual directory has no extended attributes, so these two are not for comparing it with a real one.
+DEFAULT_ACL = bytes.fromhex("02000000" "01000700ffffffff" "04000000ffffffff" "20000000ffffffff")
+OPERATIONS["xattr"] = lambda path, other, number, length: os.setxattr(path, "user.mark", b"1")
+OPERATIONS["acl"] = lambda path, other, number, length: os.setxattr(path, "system.posix_acl_default", DEFAULT_ACL)
 
 with open("operations.json") as script:
     steps = json.load(script)

@@ -2,8 +2,7 @@ import { mkdtempSync } from "node:fs";
 import { execaSync } from "execa";
 import { afterAll } from "vitest";
 import { type HearthOptions, REPOSITORY, removeFolder } from "./hearth.js";
-
-const UNPRIVILEGED_UID = 5;
+import { BECOME_UNPRIVILEGED, UNPRIVILEGED } from "./users.js";
 
 /** Runs a shell command as root in a mount namespace of the server's own, and then the server. */
 export function afterMounting(script: string): string[] {
@@ -13,9 +12,8 @@ export function afterMounting(script: string): string[] {
 /** Options for a server that runs as an ordinary user, wherever the repository is and whoever owns /dev/fuse. */
 export function asUnprivilegedUser(): HearthOptions {
   const home = mkdtempSync("/tmp/hearth-test-");
-  execaSync("chown", [String(UNPRIVILEGED_UID), home]);
+  execaSync("chown", [String(UNPRIVILEGED.uid), home]);
   afterAll(() => removeFolder(home));
   const mounts = `mount --bind '${REPOSITORY}' /mnt; mount -t tmpfs none /srv; mknod -m 666 /srv/fuse c 10 229; mount --bind /srv/fuse /dev/fuse; cd /`;
-  const becomeUser = ["setpriv", `--reuid=${UNPRIVILEGED_UID}`, "--regid=60", "--clear-groups"];
-  return { home, main: "/mnt/dist/cli/main.js", prefix: [...afterMounting(mounts), ...becomeUser] };
+  return { home, main: "/mnt/dist/cli/main.js", prefix: [...afterMounting(mounts), ...BECOME_UNPRIVILEGED] };
 }

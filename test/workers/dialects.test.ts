@@ -10,6 +10,9 @@ const COUNT = "return self.requests";
 const UNMARKED = { "worker.cjs": SCRIPTED_WORKER };
 const NO_KEY = { persistentWorkerKey: "" };
 
+const hashOfLink = (target) =>
+  wireDigestOf(target).hash.replace(/^../, (byte) => (0xff - Number.parseInt(byte, 16)).toString(16).padStart(2, "0"));
+
 async function counts(...actions) {
   const outputs = [];
   for (const action of actions) outputs.push((await hearth.client.run(action)).stderr);
@@ -109,6 +112,7 @@ describe("the request", () => {
       });
       expect(Object.fromEntries(request.inputs.map(({ path, digest }) => [path, digest]))).toEqual({
         "../two": spell(wireDigestOf(files.two).hash),
+        link: spell(hashOfLink("one")),
         one: spell(wireDigestOf(files["w/one"]).hash),
         "worker.cjs": spell(wireDigestOf(SCRIPTED_WORKER).hash),
       });

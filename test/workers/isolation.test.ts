@@ -55,6 +55,26 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
       });
     });
 
+    it("shows each change of a file, a link and a directory in their times, and no other", async () => {
+      const run = newTool();
+      const program = `return ["same", "file", "link", "gains", "loses"]
+        .map((path) => fs.lstatSync((request.sandboxDir ?? ".") + "/" + path).mtimeMs).join()`;
+      const common = { "same/x": "", "gains/x": "", "loses/x": "" };
+      const first = await run(program, { files: { ...common, file: "1", link: { symlink: "a" }, "loses/y": "" } });
+      const second = await run(program, { files: { ...common, file: "2", link: { symlink: "b" }, "gains/y": "" } });
+      const [before, after] = [first, second].map(({ stderr }) => stderr.split(",").map(Number));
+      expect(after.map((time, index) => Math.sign(time - before[index]))).toEqual([0, 1, 1, 1, 1]);
+    });
+
+    it("sends SIGTERM to a worker whose request times out, and returns what it then writes", async () => {
+      const program =
+        'process.on("SIGTERM", () => { write("o", "dump"); console.error("ending"); process.exit() }); await sleep(1e6)';
+      const run = newTool();
+      await run("");
+      const ran = await run(program, { timeoutMs: 500, outputs: ["o"] });
+      expect(ran).toMatchObject({ code: Code.DEADLINE_EXCEEDED, stderr: "ending\n", files: { o: "dump" } });
+    });
+
     it("bills each request its own CPU time", async () => {
       const run = newTool();
       const cpuMsOf = async (program) =>
@@ -130,8 +150,90 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     });
   });
 
+  describe("behind a launcher", () => {
+    function launched(setUp, spec = {}) {
+      const tool = new Tool({ platform: PROTO });
+      const content = `#!/bin/sh\n${setUp}\nexec ${process.execPath} "$@"\n`;
+      return (program, { files = {}, ...more } = {}) => {
+        const action = tool.action(program, {
+          ...spec,
+          ...more,
+          files: { launcher: { content, executable: true, tool: true }, ...files },
+        });
+        return hearth.client.run({ ...action, args: ["./launcher", ...action.args.slice(1)] });
+      };
+    }
+
+    it.each([
+      ["at once", ""],
+      ["after a pause", "sleep 1;"],
+    ])("keeps what it made %s as it started, but not what a request left", async (_, pause) => {
+      const run = launched(`${pause} ln -s worker.cjs own-link; mkdir -p state/deep; echo 1 > state/deep/file`);
+      await run('write("leftover", ""); write("state/leftover", ""); write("state/deep/file", "2")');
+      for (const files of [{}, { "state/input": "" }, {}])
+        expect(
+          await run('return list().replace(" state/input", "") + read("state/deep/file")', { files }),
+        ).toMatchObject({
+          stderr: "launcher own-link request state state/deep state/deep/file worker.cjs2",
+          use: { warm: true },
+        });
+    });
+
+    it("never returns what it made as the output of a request", async () => {
+      const run = launched("echo own > o");
+      await run("");
+      expect((await run('write("p", "")', { outputs: ["o", "p"] })).files).toEqual({ p: "" });
+    });
+
+    it("is replaced when an input takes the place of what it made", async () => {
+      const run = launched("[ -e own ] || echo own > own");
+      await run("");
+      expect(await run('return read("own")', { files: { own: "input" } })).toMatchObject({
+        stderr: "input",
+        use: { warm: false },
+      });
+    });
+
+    it.each(['chmod 755 "$0" ', "chmod u+x worker.cjs", "touch worker.cjs", "ln worker.cjs twin"])(
+      "stays warm after %s",
+      async (setUp) => {
+        const run = launched(setUp);
+        await run('fs.chmodSync("worker.cjs", fs.statSync("worker.cjs").mode)');
+        expect([(await run("return self.requests")).stderr, (await run("return self.requests")).stderr]).toEqual([
+          "2",
+          "3",
+        ]);
+      },
+    );
+
+    it("fails the action with the tool's own words when it cannot start", async () => {
+      const ran = await launched("echo 'Unrecognized option: -Xmz' >&2; echo 'Could not create the JVM'; exit 1")("");
+      expect(ran).toMatchObject({ code: Code.OK, exitCode: 1, stderr: /Unrecognized option: -Xmz/ });
+      expect(ran.stderr).toContain("Could not create the JVM");
+    });
+  });
+
+  it("lets a worker stay in a folder that holds only outputs", async () => {
+    const tool = new Tool();
+    const program =
+      'if (self.requests === 1) process.chdir("out/bin"); fs.writeFileSync("o" + self.requests, fs.readdirSync(".").join() + "!")';
+    for (const count of [1, 2, 3]) {
+      const path = `out/bin/o${count}`;
+      expect((await hearth.client.run(tool.action(program, { outputs: [path] }))).files).toEqual({ [path]: "!" });
+    }
+  });
+
+  it("serves a tool that expects each request from one read", async () => {
+    const content = `const [fs, bytes] = [require("fs"), Buffer.alloc(65536)];
+      for (let length; (length = fs.readSync(0, bytes)); ) fs.writeSync(1, JSON.stringify({ output: JSON.parse(bytes.subarray(0, length)).arguments[0] }))`;
+    const tool = new Tool({ platform: { "requires-worker-protocol": "json" } });
+    expect(
+      (await hearth.client.run(tool.action("whole", { files: { "worker.cjs": { content, tool: true } } }))).stderr,
+    ).toBe("whole");
+  });
+
   it("ends a response that stops halfway", async () => {
     const ran = await hearth.client.run(new Tool({ platform: PROTO }).action('console.log(""); await sleep(1e6)'));
-    expect(ran).toMatchObject({ code: Code.INTERNAL, error: /WorkResponse was due/ });
+    expect(ran).toMatchObject({ code: Code.OK, exitCode: 1, stderr: /WorkResponse was due/ });
   });
 });

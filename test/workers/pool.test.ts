@@ -188,5 +188,5 @@ describe("cancellation", () => {
 
 it("ends a request at once when an unsandboxed worker closes its stdout", async () => {
   const ran = await (await start()).run(new Tool({ platform: PROTO }).action("fs.closeSync(1); await sleep(1e6)"));
-  expect(ran).toMatchObject({ code: Code.INTERNAL, error: /closed its stdout/ });
+  expect(ran).toMatchObject({ code: Code.OK, exitCode: 1, stderr: /closed its stdout/ });
 });

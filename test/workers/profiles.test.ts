@@ -59,7 +59,8 @@ it("keeps a quit-after-build worker to one build, and stops it after that", asyn
 it("knows JavaBuilder's protocol unasked, so a crash is not taken for a wrong guess", async () => {
   const crashed = await run(new Tool({ flags: ["java_tools/JavaBuilder_deploy.jar"] }).action("process.exit(3)"));
   expect(crashed).toMatchObject({
-    error: /^worker \S+ exited with code 3/,
+    exitCode: 3,
+    stderr: /^worker \S+ exited with code 3/,
     use: { protocol: "proto", multiplexed: false },
   });
 });

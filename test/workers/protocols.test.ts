@@ -72,6 +72,15 @@ it("reads protobuf's other JSON spellings, but not a JSON log line", () => {
   expect(() => push('{"exitCode":"failed"}')).toThrow(/failed/);
 });
 
+it.each([
+  ['{"output":"a\tb\nc\r"}', "a\tb\nc\r"],
+  ["{output: 'it\\'s \"}'}", "it's \"}"],
+  ['{/* } */ "output": "x" // }\n}', "x"],
+])("reads %j as leniently as Bazel does", (text, output) => {
+  const decoder = PROTOCOLS.json.createDecoder();
+  expect([...Buffer.from(text)].flatMap((byte) => decoder.push(Buffer.from([byte])))).toMatchObject([{ output }]);
+});
+
 it("writes a JSON request as one camelCase line, with base64 of the hex digest", () => {
   const inputs = Buffer.concat(["a", "b"].map((path) => PROTOCOLS.json.encodeInput(path, "00ff")));
   expect(String(PROTOCOLS.json.encodeRequest({ arguments: ["x\ny"], requestId: 4, sandboxDir: "s" }, inputs))).toBe(

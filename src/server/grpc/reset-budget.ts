@@ -1,4 +1,4 @@
-import type { Http2Server, ServerHttp2Session } from "node:http2";
+import { constants, type Http2Server, type ServerHttp2Session } from "node:http2";
 import type { Server } from "@grpc/grpc-js";
 
 /** nghttp2 allows a burst of 1,000 and then 33 a second, and Node.js 20 has no setting for either. */
@@ -6,6 +6,8 @@ const BURST = 700;
 const PER_SECOND = 33;
 /** A reset that crosses the end of its call never shows, so each that does stands for up to this many calls. */
 const MAX_CALLS_PER_RESET = 16;
+/** As the last stream of a GOAWAY, this refuses none. */
+const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
 
 /**
  * Each cancelled call is an HTTP/2 stream reset. After too many, nghttp2 ends the connection with an error, and with it
@@ -18,22 +20,35 @@ export function renewConnectionsBeforeResetLimit(server: Server): void {
 }
 
 function watchResets(session: ServerHttp2Session): void {
-  let [budget, refilledAt, unchargedCalls, isRenewed] = [BURST, performance.now(), 0, false];
-  const charge = (): void => {
+  let [budget, refilledAt, unchargedCalls, callsInThisTurn, isRenewed] = [BURST, performance.now(), 0, 0, false];
+  const renewUnlessRoomFor = (resets: number): void => {
     const now = performance.now();
     budget = Math.min(budget + ((now - refilledAt) / 1000) * PER_SECOND, BURST);
-    budget -= Math.min(Math.max(unchargedCalls, 1), MAX_CALLS_PER_RESET);
-    [refilledAt, unchargedCalls] = [now, 0];
-    if (budget > 0 || isRenewed || session.closed || session.destroyed) return;
+    refilledAt = now;
+    if (budget >= resets || isRenewed || session.closed || session.destroyed) return;
     isRenewed = true;
     // Not close(): that would fail the next keep-alive ping, on which grpc-js drops the connection.
-    session.goaway();
+    session.goaway(constants.NGHTTP2_NO_ERROR, SERVE_CALLS_ON_THEIR_WAY);
+  };
+  const charge = (): void => {
+    const resets = Math.min(Math.max(unchargedCalls, 1), MAX_CALLS_PER_RESET);
+    renewUnlessRoomFor(resets);
+    budget -= resets;
+    unchargedCalls = 0;
+  };
+  const endTurn = (): void => {
+    callsInThisTurn = 0;
   };
   session.on("stream", (stream) => {
     unchargedCalls++;
+    // Calls that come together may be cancelled together, with their resets already on the way.
+    if (callsInThisTurn++ === 0) setImmediate(endTurn);
+    else renewUnlessRoomFor(callsInThisTurn);
+    // Unlike "close", this comes before nghttp2 reads the next reset of a burst.
+    stream.on("aborted", charge);
     stream.on("close", () => {
       // A client also resets an upload that is answered before its end.
-      if (stream.rstCode || stream.aborted || !stream.readableEnded) charge();
+      if (!stream.aborted && (stream.rstCode || !stream.readableEnded)) charge();
     });
   });
 }

@@ -52,9 +52,15 @@ export class Tree {
     return node;
   }
 
+  /** The caller opens it at once: it lasts only while it is open, unless it is given a name. */
+  makeUnnamed({ workspace }: Directory, mode: number): File {
+    workspace.claimFile();
+    return Object.assign(new File(workspace, mode, fileTimeNs()), { isClaimed: true, links: 0 });
+  }
+
   link(node: Node, place: Place): void {
     if (node.workspace !== place.directory.workspace) throw new Refusal("EXDEV");
-    if (node.links === 0) throw new Refusal("ENOENT");
+    if (node.links === 0 && !(node instanceof File && node.handles > 0)) throw new Refusal("ENOENT");
     this.expectVacant(place);
     this.noteChange(node);
     node.links++;

@@ -13,6 +13,7 @@ import { setAttributes } from "./set-attributes.js";
 
 const RENAME_MODES = ["replace", "no-replace", "exchange"] as const;
 const SEEK_DATA = 3;
+const KEEP_SIZE = 1;
 const ACCESS_MODE = 3;
 
 export interface OperationParts {
@@ -83,8 +84,13 @@ export class Operations {
         return this.entry(tree.make(place(16), withoutDevices(request.u32(0))));
       case Opcode.MKDIR:
         return this.entry(tree.make(place(8), fs.S_IFDIR | (request.u32(0) & 0o7777)));
-      case Opcode.CREATE: {
-        const file = tree.make(place(16), fs.S_IFREG | (request.u32(4) & 0o7777)) as File;
+      case Opcode.CREATE:
+      case Opcode.TMPFILE: {
+        const mode = fs.S_IFREG | (request.u32(4) & 0o7777);
+        const file =
+          request.opcode === Opcode.CREATE
+            ? (tree.make(place(16), mode) as File)
+            : tree.makeUnnamed(subject(Directory), mode);
         return Buffer.concat([this.entry(file), this.open(file, request.u32(0))]);
       }
       case Opcode.LINK: {
@@ -107,6 +113,8 @@ export class Operations {
       case Opcode.WRITE:
         tree.write(subject(File), request.position(8), request.slice(40, request.u32(16)));
         return replies.numberReply(request.u32(16));
+      case Opcode.FALLOCATE:
+        return this.allocate(subject(File), request.position(8) + request.position(16), request.u32(24));
       case Opcode.LSEEK:
         return seek(subject(File), request.position(8), request.u32(16));
       case Opcode.FLUSH:
@@ -149,6 +157,14 @@ export class Operations {
     const forWriting = (flags & ACCESS_MODE) !== fs.O_RDONLY;
     const { keepPageCache, noFlush } = replies.OpenFlag;
     return replies.openReply(this.references.openFile(file, forWriting), keepPageCache | (forWriting ? 0 : noFlush));
+  }
+
+  /** Nothing is reserved: an action that finds the pool full fails in any case. */
+  private allocate(file: File, end: number, mode: number): Buffer {
+    if (mode !== 0 && mode !== KEEP_SIZE) throw new Refusal("ENOTSUP");
+    if (!Number.isSafeInteger(end)) throw new Refusal("EFBIG");
+    if (mode === 0 && end > file.size) this.parts.tree.truncate(file, end);
+    return replies.EMPTY;
   }
 
   private rename(request: Request, from: Place, { namesAt, flags }: { namesAt: number; flags: number }): Buffer {

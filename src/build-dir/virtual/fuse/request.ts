@@ -26,8 +26,10 @@ export const Opcode = {
   RELEASEDIR: 29,
   CREATE: 35,
   BATCH_FORGET: 42,
+  FALLOCATE: 43,
   RENAME2: 45,
   LSEEK: 46,
+  TMPFILE: 51,
 } as const;
 
 const REQUEST_HEADER_BYTES = 40;
