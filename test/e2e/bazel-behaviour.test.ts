@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { Workspace } from "../support/bazel.js";
 import { sharedHearth } from "../support/fixtures.js";
+import { JUNIT_JARS, NO_SECURITY_MANAGER } from "../support/java-workspace.js";
 import { SANDBOXED_SETUPS } from "../support/setups.js";
 
 const workspace = new Workspace({
@@ -17,7 +18,7 @@ const workspace = new Workspace({
     args = ctx.actions.args().add(out).use_param_file("@%s", use_always = True)
     ctx.actions.run(
         executable = "/usr/bin/java",
-        arguments = ["-Xmz1g", "-jar", "tools/JavaBuilder_deploy.jar", args],
+        arguments = ["-Xmz1g", "-cp", "tools/JavaBuilder_deploy.jar", "Main", args],
         tools = [ctx.file._tool],
         outputs = [out],
         mnemonic = "Mistyped",
@@ -30,8 +31,8 @@ mistyped = rule(implementation = _impl, attrs = {"_tool": attr.label(default = "
   BUILD: `load(":mistyped.bzl", "mistyped")
 
 mistyped(name = "mistyped")
-java_import(name = "junit", jars = ["junit4.jar", "hamcrest.jar"])
-java_test(name = "HangTest", srcs = ["HangTest.java"], test_class = "HangTest", deps = [":junit"])
+java_import(name = "junit", jars = ${JSON.stringify(JUNIT_JARS)})
+java_test(name = "HangTest", srcs = ["HangTest.java"], test_class = "HangTest", jvm_flags = ["${NO_SECURITY_MANAGER}"], deps = [":junit"])
 sh_test(name = "passes", srcs = ["passes.sh"])
 genrule(name = "sibling", srcs = ["@other//:in.txt"], outs = ["sibling.txt"], cmd = "cp $< $@")
 `,
@@ -46,7 +47,7 @@ public class HangTest {
 }
 `,
 });
-for (const jar of ["junit4.jar", "hamcrest.jar"]) copyFileSync(`/usr/share/java/${jar}`, join(workspace.folder, jar));
+for (const jar of JUNIT_JARS) copyFileSync(`/usr/share/java/${jar}`, join(workspace.folder, jar));
 chmodSync(join(workspace.folder, "passes.sh"), 0o755);
 afterAll(() => workspace.dispose());
 
@@ -62,7 +63,7 @@ describe.each(SANDBOXED_SETUPS)("in $buildDir directories", (config) => {
     const read = (name) => readFileSync(join(workspace.folder, "bazel-testlogs/HangTest", name), "utf8");
     expect(run.output).toMatch(/HangTest +TIMEOUT/);
     expect(read("test.log")).toMatch(/Starting full thread dump.*HangTest\.sleepsForEver/s);
-    expect(read("test.xml")).toMatch(/<testcase name='sleepsForEver'.*result='interrupted'/);
+    expect(read("test.xml")).toMatch(/<testcase name='sleepsForEver'.*<failure message='Test interrupted'/s);
     expect(read("test.outputs/screenshot.txt")).toBe("so far");
   });
 

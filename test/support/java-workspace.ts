@@ -6,6 +6,10 @@ export const JAVA_LIBRARIES = 64;
 export const JAVAC_OUTPUTS = /^java\/lib\d+\/liblib\d+(\.jar|\.jdeps|\.jar_manifest_proto|-native-header\.jar)$/;
 export const DOWNLOAD_EVERYTHING = ["--remote_download_all", "--noexperimental_inmemory_jdeps_files"];
 export const JARS = /^java\/lib\d+\/liblib\d+\.jar$/;
+/** In /usr/share/java. */
+export const JUNIT_JARS = ["junit4.jar", "hamcrest.jar"];
+/** Bazel 7's test runner installs one unless it is told not to, and recent JDKs have none. */
+export const NO_SECURITY_MANAGER = "-Dcom.google.testing.junit.runner.shouldInstallTestSecurityManager=false";
 
 /** Layers of Java libraries, each of which uses three of the layer before, and a C++ test. */
 export function javaWorkspace(libraries: number = JAVA_LIBRARIES): Record<string, string> {
