@@ -11,8 +11,11 @@ const SUITES_FOR_EVERY_SETUP = [
   "test/workers/isolation.test.ts",
 ];
 
+/** These start a server for each test, or wait for real timers. */
+const SLOW_SUITES = "test/**/*.slow.test.ts";
+
 /** The longest files. If one of them started last, the run would end with it alone. */
-const START_FIRST = ["e2e/cluster", "e2e/java", "e2e/examples", "e2e/faults", "e2e/pages", "scheduler/farm"];
+const START_FIRST = ["e2e/cluster", "e2e/java", "e2e/examples", "e2e/faults", "e2e/pages", "scheduler/farm.slow"];
 
 class LongestFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
@@ -32,13 +35,24 @@ export default defineConfig({
     maxWorkers: 3,
     sequence: { sequencer: LongestFirst },
     projects: [
-      { extends: true, test: { name: "unit", include: ["test/**/*.test.ts"], exclude: ["test/{e2e,install}/**"] } },
+      {
+        extends: true,
+        test: {
+          name: "unit",
+          include: ["test/**/*.test.ts"],
+          exclude: ["test/{e2e,install,compatibility}/**", SLOW_SUITES],
+        },
+      },
+      {
+        extends: true,
+        test: { name: "compatibility", include: ["test/compatibility/*.test.ts"] },
+      },
       { extends: true, test: { name: "install", include: ["test/install/*.test.ts"], testTimeout: 600_000 } },
       {
         extends: true,
         test: {
           name: "e2e",
-          include: ["test/e2e/**/*.test.ts", ...SUITES_FOR_EVERY_SETUP],
+          include: ["test/e2e/**/*.test.ts", SLOW_SUITES, ...SUITES_FOR_EVERY_SETUP],
           env: { HEARTH_E2E: "1" },
           testTimeout: 600_000,
           hookTimeout: 600_000,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { execa } from "execa";
-import { Methods } from "../src/reapi/methods.js";
+import { Methods } from "../src/reapi/wire/methods.js";
 import { Client } from "../test/support/client.js";
 import { makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
 import { freePort } from "../test/support/redis.js";

@@ -1,5 +1,5 @@
 import { strictEqual } from "node:assert/strict";
-import { mapSettling } from "../src/reapi/map-settling.js";
+import { mapSettling } from "../src/base/async/map-settling.js";
 import type { ActionSpec } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
 import { descriptorsOf, memoryOf } from "../test/support/processes.js";

@@ -1,5 +1,5 @@
+import { millisOf as millisOfTime } from "../src/base/time.js";
 import { parseDigestName, toWire } from "../src/reapi/digest.js";
-import { millisOf as millisOfTime } from "../src/reapi/time.js";
 import type { Hearth } from "../test/support/hearth.js";
 import { figure, median, millisOf, ratio, repeat } from "./report.js";
 import { executeWell } from "./workloads.js";

@@ -1,7 +1,7 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Methods } from "../src/reapi/methods.js";
+import { Methods } from "../src/reapi/wire/methods.js";
 import type { Client } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
 import { figure, median, millisOf, percentile, ratio, using } from "./report.js";

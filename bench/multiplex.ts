@@ -1,4 +1,4 @@
-import { MiB } from "../src/reapi/units.js";
+import { MiB } from "../src/base/units.js";
 import { Hearth } from "../test/support/hearth.js";
 import { descendantsOf, memoryOf } from "../test/support/processes.js";
 import { JavaBuilds } from "./java-builds.js";

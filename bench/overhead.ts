@@ -1,6 +1,6 @@
 import { strictEqual } from "node:assert/strict";
 import { randomUUID } from "node:crypto";
-import { Methods } from "../src/reapi/methods.js";
+import { Methods } from "../src/reapi/wire/methods.js";
 import type { ActionSpec, Client } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
 import { PROTO, Tool } from "../test/support/workers.js";

@@ -1,5 +1,5 @@
 import { ok } from "node:assert/strict";
-import { mapSettling } from "../src/reapi/map-settling.js";
+import { mapSettling } from "../src/base/async/map-settling.js";
 import { Client } from "../test/support/client.js";
 import { FarmExecutor, Hearth } from "../test/support/hearth.js";
 import { memoryOf } from "../test/support/processes.js";

@@ -1,7 +1,7 @@
 import { deepStrictEqual, ok } from "node:assert/strict";
 import { randomBytes, randomUUID } from "node:crypto";
 import { execa } from "execa";
-import { MiB } from "../src/reapi/units.js";
+import { MiB } from "../src/base/units.js";
 import { Workspace, writeFiles } from "../test/support/bazel.js";
 import { ccCompile } from "../test/support/cc-project.js";
 import { type ActionSpec, type Client, collect, responseOf } from "../test/support/client.js";

@@ -1,7 +1,7 @@
 import { deepStrictEqual } from "node:assert/strict";
 import { createHash, randomBytes } from "node:crypto";
-import type { re, WireDigest } from "../src/reapi/messages.js";
-import { MiB } from "../src/reapi/units.js";
+import { MiB } from "../src/base/units.js";
+import type { re, WireDigest } from "../src/reapi/wire/messages.js";
 import { type ActionSpec, type Client, collect, responseOf, wireDigestOf } from "../test/support/client.js";
 
 /** Distinct small files in 50 folders, or in folders of 100 if that makes more. */

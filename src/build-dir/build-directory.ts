@@ -1,9 +1,10 @@
+import type { HearthError } from "../base/errors.js";
+import type { PathList } from "../base/paths/path-tree.js";
+import type { LazyClient } from "../jobs/lazy-client.js";
+import type { Observed } from "../jobs/observed.js";
 import type { Digest } from "../reapi/digest.js";
-import type { HearthError } from "../reapi/errors.js";
-import type { LazyClient, Observed } from "../reapi/job.js";
-import type { Any } from "../reapi/messages.js";
+import type { Any } from "../reapi/wire/messages.js";
 import type { Folder } from "./folder.js";
-import type { PathList } from "./path-tree.js";
 
 /** A one-shot action ends before the next staging. A worker lives on in the directory. */
 export type DirectoryUse = "one-shot" | "worker";

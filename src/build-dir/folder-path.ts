@@ -1,5 +1,5 @@
-import { failedPrecondition, quote } from "../reapi/errors.js";
-import { type Resolved, resolvePath } from "../reapi/resolve-path.js";
+import { failedPrecondition, quote } from "../base/errors.js";
+import { type Resolved, resolvePath } from "../base/paths/resolve-path.js";
 import type { Folder } from "./folder.js";
 
 /** What a path leads to: an open folder, or something else. */

@@ -1,15 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { failedPrecondition, quote } from "../reapi/errors.js";
-
-export interface NodeInfo {
-  /** FIFOs, sockets and devices are "special". */
-  readonly kind: "file" | "directory" | "symlink" | "special";
-  readonly size: number;
-  readonly mode: number;
-  readonly mtimeMs: number;
-  /** Set if a process may still be writing the file. It changes when the contents do. */
-  readonly revision?: string | undefined;
-}
+import { failedPrecondition, quote } from "../base/errors.js";
+import type { NodeInfo } from "../base/os/node-info.js";
 
 /** An open directory. Its methods take single names and never follow a symlink. */
 export interface Folder {
@@ -28,4 +19,12 @@ export interface Folder {
 export function outputText(bytes: Buffer, subject: string): string {
   if (isUtf8(bytes)) return bytes.toString();
   throw failedPrecondition(`an output has the ${subject} ${quote(bytes.toString())}, which is not UTF-8`);
+}
+
+export async function withFolder<Open extends Folder, Result>(
+  opening: Open | Promise<Open>,
+  use: (folder: Open) => Promise<Result>,
+): Promise<Result> {
+  const folder = await opening;
+  return use(folder).finally(() => folder.close());
 }

@@ -1,7 +1,7 @@
+import { pace } from "../base/async/pace.js";
+import { invalidArgument, quote } from "../base/errors.js";
+import { splitPath } from "../base/paths/resolve-path.js";
 import type { Command } from "../reapi/command.js";
-import { invalidArgument, quote } from "../reapi/errors.js";
-import { pace } from "../reapi/pace.js";
-import { splitPath } from "../reapi/resolve-path.js";
 import type { Folder } from "./folder.js";
 import { visitFolder } from "./folder-path.js";
 

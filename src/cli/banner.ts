@@ -1,8 +1,8 @@
 import { hostname } from "node:os";
+import { type Address, formatAddress } from "../base/address.js";
+import { formatBytes } from "../base/units.js";
 import type { Config } from "../config/schema.js";
 import { LOCAL_STORE } from "../config/store-schema.js";
-import { type Address, formatAddress } from "../reapi/address.js";
-import { formatBytes } from "../reapi/units.js";
 
 export interface Started {
   /** The main one first. */

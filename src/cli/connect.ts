@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
+import { invalidArgument, messageOf } from "../base/errors.js";
 import { DEFAULT_SERVER_URL } from "../config/defaults.js";
 import type { ClientSecurityConfig } from "../config/security-schema.js";
-import { invalidArgument, messageOf } from "../reapi/errors.js";
-import { GrpcClient } from "../reapi/grpc-client.js";
+import { GrpcClient } from "../rpc/grpc-client.js";
 
 export function connect(
   url: string,

@@ -1,7 +1,7 @@
 import { pino } from "pino";
 import pretty from "pino-pretty";
+import type { Log } from "../base/log.js";
 import type { Config } from "../config/schema.js";
-import type { Log } from "../reapi/log.js";
 
 /** What every part is wired with. */
 export interface Context {

@@ -1,12 +1,12 @@
 import { closeSync, constants, existsSync } from "node:fs";
-import { access, chmod, mkdir, mkdtemp, rm, stat, statfs } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { access, chmod, mkdir, stat, statfs } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
-import { mountFuse, unmountFuse } from "../build-dir/virtual/fuse/mount.js";
+import { dir } from "tmp-promise";
+import { Code, hasCode, messageOf } from "../base/errors.js";
+import { formatBytes } from "../base/units.js";
 import type { Config } from "../config/schema.js";
-import { Code, hasCode, messageOf } from "../reapi/errors.js";
-import { Methods } from "../reapi/methods.js";
-import { formatBytes } from "../reapi/units.js";
+import { Methods } from "../reapi/wire/methods.js";
+import { mountFuse, unmountFuse } from "../virtual-fs/fuse/mount.js";
 import { type ClientFlags, withServer } from "./connect.js";
 import { withContext } from "./context.js";
 import { chooseSandbox } from "./wiring/sandbox.js";
@@ -22,7 +22,7 @@ type Verdict = Omit<Finding, "check">;
 
 /** Tries each thing for real, and leaves the data directory alone. */
 export async function diagnose(config: Config, flags: ClientFlags): Promise<Finding[]> {
-  const scratch = await mkdtemp(join(tmpdir(), "hearth-doctor-"));
+  const { path: scratch, cleanup } = await dir({ prefix: "hearth-doctor", unsafeCleanup: true });
   const checks = {
     sandbox: () => checkSandbox(config, scratch),
     fuse: () => checkFuse(config, join(scratch, "mount")),
@@ -35,7 +35,7 @@ export async function diagnose(config: Config, flags: ClientFlags): Promise<Find
       check,
       ...(await run().catch((error: unknown): Verdict => ({ verdict: "failed", detail: messageOf(error) }))),
     });
-  await rm(scratch, { recursive: true, force: true });
+  await cleanup();
   return findings;
 }
 
@@ -59,8 +59,8 @@ async function checkSandbox(config: Config, scratch: string): Promise<Verdict> {
 async function checkFuse({ buildDir }: Config, mountPoint: string): Promise<Verdict> {
   await mkdir(mountPoint);
   try {
-    closeSync(mountFuse(mountPoint));
-    unmountFuse(mountPoint);
+    closeSync(await mountFuse(mountPoint));
+    await unmountFuse(mountPoint);
     return { verdict: "ok", detail: "a file system was mounted, so --build-dir virtual works" };
   } catch (error) {
     return {

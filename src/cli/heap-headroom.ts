@@ -1,6 +1,6 @@
 import { constants, type NodeGCPerformanceDetail, PerformanceObserver } from "node:perf_hooks";
 import { getHeapStatistics, setFlagsFromString } from "node:v8";
-import { MiB } from "../reapi/units.js";
+import { MiB } from "../base/units.js";
 
 const HEADROOM_BYTES = 128 * MiB;
 const MIN_GROWTH_PERCENT = 50;

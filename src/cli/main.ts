@@ -2,7 +2,7 @@
 import { createRequire } from "node:module";
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
-import { errnoOf, HearthError, invalidArgument, messageOf } from "../reapi/errors.js";
+import { errnoOf, HearthError, invalidArgument, messageOf } from "../base/errors.js";
 import { actionCommand } from "./commands/action.js";
 import { cacheCommand } from "./commands/cache.js";
 import { configCommand } from "./commands/config.js";

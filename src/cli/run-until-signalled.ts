@@ -1,5 +1,5 @@
+import { Deferred } from "../base/async/deferred.js";
 import type { Config } from "../config/schema.js";
-import { Deferred } from "../reapi/deferred.js";
 import { type Context, withContext } from "./context.js";
 import { keepHeapHeadroom } from "./heap-headroom.js";
 

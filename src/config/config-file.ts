@@ -2,8 +2,8 @@ import { isUtf8 } from "node:buffer";
 import { readFile, stat } from "node:fs/promises";
 import JSON5 from "json5";
 import YAML from "yaml";
-import { errnoOf, invalidArgument, messageOf } from "../reapi/errors.js";
-import { MiB } from "../reapi/units.js";
+import { errnoOf, invalidArgument, messageOf } from "../base/errors.js";
+import { MiB } from "../base/units.js";
 
 const MAX_FILE_BYTES = MiB;
 

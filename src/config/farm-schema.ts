@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { choice } from "../reapi/choice.js";
+import { choice } from "../base/choice.js";
 import { count, decimal, delay, duration, flag } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 

@@ -1,6 +1,6 @@
 import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
-import { quote } from "../reapi/errors.js";
+import { quote } from "../base/errors.js";
 import { isRecord } from "./config-file.js";
 
 /** Gives zod the end of each sentence, while it still knows the schema that was not met. */

@@ -1,6 +1,6 @@
 import { dirname, resolve } from "node:path";
 import { z } from "zod";
-import { invalidArgument } from "../reapi/errors.js";
+import { invalidArgument } from "../base/errors.js";
 import { type ConfigFile, readConfigFile } from "./config-file.js";
 import { wordIssue } from "./issue-wording.js";
 import { type Config, configSchema } from "./schema.js";

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { parseAddress } from "../reapi/address.js";
+import { parseAddress } from "../base/address.js";
 
 const BYTE_UNITS: ReadonlyMap<string, number> = new Map([
   ["", 1],

@@ -1,12 +1,12 @@
 import { availableParallelism, totalmem } from "node:os";
 import { getHeapStatistics } from "node:v8";
 import { z } from "zod";
-import { choice } from "../reapi/choice.js";
-import { MiB } from "../reapi/units.js";
+import { choice } from "../base/choice.js";
+import { MiB } from "../base/units.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { DEFAULT_ADDRESSES, defaultDataDir } from "./defaults.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
-import { actionLog, history, httpUrl, tracing } from "./insight-schema.js";
+import { actionLog, history, httpUrl, tracing } from "./observability-schema.js";
 import { address, age, count, decimal, duration, flag, size } from "./quantities.js";
 import { auth, tls } from "./security-schema.js";
 import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { choice, inOwnCase } from "../reapi/choice.js";
+import { choice, inOwnCase } from "../base/choice.js";
 import { isRecord } from "./config-file.js";
 import { count, decimal, duration, size } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";

@@ -1,8 +1,8 @@
+import { millisOf } from "../base/time.js";
 import { formatDigestName } from "../reapi/digest.js";
-import { bep } from "../reapi/messages.js";
 import { parseReadName } from "../reapi/resource-name.js";
-import { millisOf } from "../reapi/time.js";
-import { type BuildFacts, type BuildRecord, type NamedFile, type Records, safeKey } from "./history/records.js";
+import { bep } from "../reapi/wire/messages.js";
+import { type BuildAttributes, type BuildRecord, type NamedFile, type Records, safeKey } from "./history/records.js";
 import { redact } from "./redact.js";
 
 const { AbortReason } = bep.Aborted;
@@ -15,17 +15,17 @@ const ROUTINE_ABORTS: readonly unknown[] = [
   AbortReason.INCOMPLETE,
 ];
 const MAX_FILES = 1000;
-const MAX_FACT_LENGTH = 500;
+const MAX_ATTRIBUTE_LENGTH = 500;
 
 /** What is kept of one event. Keys come from its place in the stream, so that a resent event replaces nothing. */
 export function recordsOf(event: bep.BuildEvent, sequenceNumber: number): BuildRecord[] {
   const key = String(sequenceNumber).padStart(12, "0");
-  const facts = factsIn(event);
-  return [...(facts ? [{ kind: "facts", key, value: facts } as const] : []), ...detailsIn(event, key)];
+  const summary = attributesIn(event);
+  return [...(summary ? [{ kind: "facts", key, value: summary } as const] : []), ...detailsIn(event, key)];
 }
 
-function factsIn({ id, started, finished, aborted }: bep.BuildEvent): BuildFacts | undefined {
-  const brief = (text: string | null | undefined): string => (text ?? "").slice(0, MAX_FACT_LENGTH);
+function attributesIn({ id, started, finished, aborted }: bep.BuildEvent): BuildAttributes | undefined {
+  const brief = (text: string | null | undefined): string => (text ?? "").slice(0, MAX_ATTRIBUTE_LENGTH);
   if (started) {
     const startMs = started.startTime ? millisOf(started.startTime) : undefined;
     return { command: brief(started.command), toolVersion: brief(started.buildToolVersion), startMs };

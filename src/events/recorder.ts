@@ -1,13 +1,14 @@
+import { invalidArgument, messageOf } from "../base/errors.js";
+import type { Log } from "../base/log.js";
+import type { Origin } from "../jobs/job.js";
+import type { ActionId } from "../reapi/action-id.js";
 import { formatDigestName } from "../reapi/digest.js";
-import { invalidArgument, messageOf } from "../reapi/errors.js";
-import type { ActionId, Origin } from "../reapi/job.js";
-import type { Log } from "../reapi/log.js";
-import { type ActionResult, bep, type bes, decode, type ExecuteResponse, encode, re } from "../reapi/messages.js";
-import type { BlobStore } from "../storage/blob-store.js";
-import { loadAction } from "../storage/load-action.js";
-import { factsOf } from "./action-facts.js";
+import { type ActionResult, bep, type bes, decode, type ExecuteResponse, encode, re } from "../reapi/wire/messages.js";
+import type { BlobStore } from "../storage/blobs/blob-store.js";
+import { loadAction } from "../storage/inputs/load-action.js";
 import { recordsOf } from "./bazel-events.js";
-import { type BuildFacts, type BuildRecord, buildIdOf, type Entry } from "./history/records.js";
+import { type BuildAttributes, type BuildRecord, buildIdOf, type Entry } from "./history/records.js";
+import { summarizeRun } from "./run-summary.js";
 
 const MAX_OUTPUTS_KEPT = 100;
 
@@ -35,7 +36,7 @@ export class Recorder {
     requests: AsyncIterable<bes.PublishBuildToolEventStreamRequest>,
   ): AsyncIterable<bes.PublishBuildToolEventStreamResponse.$Properties> {
     let stream: { add(records: BuildRecord[]): void; expected: number; isFinished?: boolean } | undefined;
-    const mark = (state: BuildFacts["stream"]): void =>
+    const mark = (state: BuildAttributes["stream"]): void =>
       stream?.add([{ kind: "facts", key: "", value: { stream: state } }]);
     try {
       for await (const { orderedBuildEvent, projectId: instanceName } of requests) {
@@ -74,7 +75,7 @@ export class Recorder {
 
   private async recordAction({ instanceName, actionDigest, origin, response }: Answer): Promise<void> {
     const [atMs, digest] = [Date.now(), formatDigestName(actionDigest)];
-    const { kind, executor, slot, phases, timeSavedMs } = factsOf(response);
+    const { kind, executor, slot, phases, timeSavedMs } = summarizeRun(response);
     const [queue] = phases.filter(({ name }) => name === "queue");
     const action = {
       digest,

@@ -1,8 +1,8 @@
 import { access, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../reapi/errors.js";
-import type { Log } from "../reapi/log.js";
+import { messageOf } from "../base/errors.js";
+import type { Log } from "../base/log.js";
 
 const CHECK_INTERVAL_MS = 2000;
 

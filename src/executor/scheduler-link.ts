@@ -1,17 +1,21 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { onAbort, orNothingAfter } from "../reapi/abort.js";
-import { Deferred } from "../reapi/deferred.js";
+import { onAbort, orNothingAfter } from "../base/async/abort.js";
+import { Deferred } from "../base/async/deferred.js";
+import { Code, HearthError, hasCode, messageOf } from "../base/errors.js";
+import type { Log } from "../base/log.js";
+import { actionOfSample, toSample } from "../jobs/action-sample.js";
+import type { ExecutorLink } from "../jobs/executor-link.js";
+import { KEEP_ALIVE_MS } from "../jobs/executor-link.js";
+import type { LazyClient } from "../jobs/lazy-client.js";
+import type { ActionId } from "../reapi/action-id.js";
 import { toWire } from "../reapi/digest.js";
-import { Code, HearthError, hasCode, messageOf } from "../reapi/errors.js";
-import type { GrpcClient } from "../reapi/grpc-client.js";
-import type { ActionId, ExecutorLink, LazyClient } from "../reapi/job.js";
-import { actionOfSample, KEEP_ALIVE_MS, Outbox, toSample, unlessSilent } from "../reapi/link.js";
-import type { Log } from "../reapi/log.js";
-import { hearthV1 } from "../reapi/messages.js";
-import { Methods } from "../reapi/methods.js";
-import { Questions } from "../reapi/questions.js";
 import { statusOf } from "../reapi/status.js";
-import type { WorkerAdmin } from "../workers/worker-admin.js";
+import { hearthV1 } from "../reapi/wire/messages.js";
+import { Methods } from "../reapi/wire/methods.js";
+import type { GrpcClient } from "../rpc/grpc-client.js";
+import { PendingRequests } from "../rpc/pending-requests.js";
+import { Outbox, unlessSilent } from "../rpc/streams.js";
+import type { WorkerAdmin } from "../workers/admin/worker-admin.js";
 
 const RECONNECT_MS = 500;
 const MAX_UNSENT_WITHDRAWALS = 100_000;
@@ -24,7 +28,7 @@ export interface LinkedExecutor {
 
 interface Connection {
   readonly runs: Map<number, AbortController>;
-  readonly wants: Questions;
+  readonly wants: PendingRequests;
   send(message: hearthV1.FromExecutor.$Properties): void;
   end(): void;
 }
@@ -75,11 +79,11 @@ export class SchedulerLink {
     else if (this.unsentWithdrawals.length < MAX_UNSENT_WITHDRAWALS) this.unsentWithdrawals.push(action);
   }
 
-  /** Takes no more actions, and finishes those it has. What is left after `patienceMs` runs again elsewhere. */
-  async drain(patienceMs: number): Promise<void> {
+  /** Takes no more actions, and finishes those it has. What is left after `timeoutMs` runs again elsewhere. */
+  async drain(timeoutMs: number): Promise<void> {
     this.isDraining = true;
     this.connection?.send({ draining: true });
-    if (this.connection) await orNothingAfter(this.ended.promise, patienceMs);
+    if (this.connection) await orNothingAfter(this.ended.promise, timeoutMs);
     this.stopping.abort(new HearthError(Code.UNAVAILABLE, "the executor is stopping"));
     await this.ended.promise;
   }
@@ -93,7 +97,7 @@ export class SchedulerLink {
         warmKeys: [...executor.link.warmKeys()],
         slotsOutOfService: executor.link.slotsOutOfService(),
       });
-    const connection: Connection = { runs: new Map(), wants: new Questions(), send, end: () => outbox.end() };
+    const connection: Connection = { runs: new Map(), wants: new PendingRequests(), send, end: () => outbox.end() };
     const keepAlive = setInterval(() => send({}), KEEP_ALIVE_MS);
     const over = new AbortController();
     const forget = onAbort(this.stopping.signal, () => over.abort(this.stopping.signal.reason));
@@ -132,7 +136,7 @@ export class SchedulerLink {
       void answerAdminCall(new hearthV1.ToExecutor.AdminCall(message.adminCall), admin).then((adminReply) =>
         connection.send({ adminReply }),
       );
-    if (message.supplied) connection.wants.answer(message.supplied);
+    if (message.supplied) connection.wants.settle(message.supplied);
     if (message.drained) connection.end();
   }
 
@@ -156,7 +160,7 @@ export class SchedulerLink {
 
 function clientOf(run: number, { send, wants }: Connection): LazyClient {
   return {
-    supply: (digest) => wants.ask((id) => send({ forClient: { run, want: { id, digest: toWire(digest) } } })),
+    supply: (digest) => wants.request((id) => send({ forClient: { run, want: { id, digest: toWire(digest) } } })),
     print: (output) => send({ forClient: { run, console: output } }),
   };
 }

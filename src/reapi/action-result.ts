@@ -1,9 +1,9 @@
+import { type HearthError, invalidArgument, quote } from "../base/errors.js";
+import { KiB, MiB } from "../base/units.js";
 import type { Command } from "./command.js";
 import { type Digest, parseDigest } from "./digest.js";
 import type { DigestFunction } from "./digest-function.js";
-import { type HearthError, invalidArgument, quote } from "./errors.js";
-import { type ActionResult, type ExecuteResponse, encode, re } from "./messages.js";
-import { KiB, MiB } from "./units.js";
+import { type ActionResult, type ExecuteResponse, encodedLength, re } from "./wire/messages.js";
 
 /** Bazel takes no reply over 4 MiB. The rest is for the metadata and the envelope. */
 const MAX_RESULT_BYTES = 4 * MiB - 64 * KiB;
@@ -69,7 +69,7 @@ export function acceptResult(result: ActionResult, fn: DigestFunction): ActionRe
 }
 
 export function fitsInReply(result: ActionResult): boolean {
-  return encode(re.ActionResult, result).length <= MAX_RESULT_BYTES;
+  return encodedLength(re.ActionResult, result) <= MAX_RESULT_BYTES;
 }
 
 export function tooLargeForReply(): HearthError {

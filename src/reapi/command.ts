@@ -1,7 +1,7 @@
 import { posix } from "node:path";
-import { invalidArgument, quote } from "./errors.js";
-import { re } from "./messages.js";
-import { formatBytes, MiB } from "./units.js";
+import { invalidArgument, quote } from "../base/errors.js";
+import { formatBytes, MiB } from "../base/units.js";
+import { re } from "./wire/messages.js";
 
 export const OUTPUT_NODE_PROPERTIES = ["mtime", "unix_mode"] as const;
 export type OutputNodeProperty = (typeof OUTPUT_NODE_PROPERTIES)[number];

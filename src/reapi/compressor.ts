@@ -1,5 +1,5 @@
-import { invalidArgument, quote } from "./errors.js";
-import { re } from "./messages.js";
+import { invalidArgument, quote } from "../base/errors.js";
+import { re } from "./wire/messages.js";
 
 /** In order of preference. */
 export const COMPRESSORS = {

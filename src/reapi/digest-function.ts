@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { createRequire } from "node:module";
-import { invalidArgument, quote } from "./errors.js";
-import { re } from "./messages.js";
+import { invalidArgument, quote } from "../base/errors.js";
+import { re } from "./wire/messages.js";
 
 const require = createRequire(import.meta.url);
 

@@ -1,6 +1,6 @@
+import { invalidArgument, quote } from "../base/errors.js";
 import { DIGEST_FUNCTIONS, type DigestFunction, digestFunctionOf } from "./digest-function.js";
-import { invalidArgument, quote } from "./errors.js";
-import type { re, WireDigest } from "./messages.js";
+import type { re, WireDigest } from "./wire/messages.js";
 
 /** A checked digest. It carries its function, so that no store has one function baked in. */
 export interface Digest {

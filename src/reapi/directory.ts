@@ -1,7 +1,7 @@
+import { invalidArgument, quote } from "../base/errors.js";
+import { millisOf } from "../base/time.js";
 import { type Digest, formatDigest, parseDigest } from "./digest.js";
-import { invalidArgument, quote } from "./errors.js";
-import { decode, re } from "./messages.js";
-import { millisOf } from "./time.js";
+import { decode, re } from "./wire/messages.js";
 
 /** The node property with which Bazel marks the files of a tool. */
 export const TOOL_INPUT_PROPERTY = "bazel_tool_input";

@@ -1,5 +1,5 @@
-import { invalidArgument } from "./errors.js";
-import type { re } from "./messages.js";
+import { invalidArgument } from "../base/errors.js";
+import type { re } from "./wire/messages.js";
 
 /** Each queued action keeps its platform, in memory and in Redis. */
 const MAX_PROPERTIES = 256;

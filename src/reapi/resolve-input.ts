@@ -1,6 +1,6 @@
+import { type Resolved, resolvePath } from "../base/paths/resolve-path.js";
 import type { Digest } from "./digest.js";
 import type { DirectorySource, InputFile, InputSubdirectory } from "./directory.js";
-import { type Resolved, resolvePath } from "./resolve-path.js";
 
 export type InputNode = InputFile | InputSubdirectory;
 

@@ -1,7 +1,7 @@
+import { invalidArgument, quote } from "../base/errors.js";
 import { type Compressor, parseCompressor } from "./compressor.js";
 import { type Digest, formatDigestName, parseRequestDigest } from "./digest.js";
-import { invalidArgument, quote } from "./errors.js";
-import { re } from "./messages.js";
+import { re } from "./wire/messages.js";
 
 export interface BlobResource {
   readonly instanceName: string;

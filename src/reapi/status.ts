@@ -1,13 +1,14 @@
-import { HearthError } from "./errors.js";
-import { pack, rpc } from "./messages.js";
+import { HearthError } from "../base/errors.js";
+import { missingInputsOf } from "./missing-inputs.js";
 import { blobResource } from "./resource-name.js";
+import { pack, rpc } from "./wire/messages.js";
 
 /** About 2 MB of violations, which keeps a reply under the 4 MiB that clients accept. */
 const MAX_VIOLATIONS = 20_000;
 
 export function statusOf(cause: unknown): rpc.Status.$Properties {
   const error = HearthError.from(cause);
-  const violations = error.missing
+  const violations = missingInputsOf(error)
     .slice(0, MAX_VIOLATIONS)
     .map((digest) => ({ type: "MISSING", subject: blobResource(digest) }));
   return {

@@ -1,6 +1,6 @@
 import { type Digest, digestOf } from "./digest.js";
 import type { DigestFunction } from "./digest-function.js";
-import { encode, encodeField, re } from "./messages.js";
+import { encode, encodeField, re } from "./wire/messages.js";
 
 export interface EncodedDirectory {
   readonly digest: Digest;

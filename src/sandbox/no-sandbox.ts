@@ -1,6 +1,7 @@
 import { join } from "node:path";
-import type { Launched } from "./launched-process.js";
-import type { Launcher } from "./launcher.js";
+import type { Launched } from "./launcher/launched-process.js";
+import type { Launcher } from "./launcher/launcher.js";
+import { InputPipe, outputPipe, type StreamKind } from "./launcher/stdio.js";
 import { pipedProcess } from "./piped-process.js";
 import {
   DEFAULT_ENVIRONMENT,
@@ -9,7 +10,6 @@ import {
   type ProcessSpec,
   type Sandbox,
 } from "./sandbox.js";
-import { InputPipe, outputPipe, type StreamKind } from "./stdio.js";
 
 /** Runs commands as Hearth's own user, with that user's view of the machine. */
 export function noSandbox(launcher: Launcher): Sandbox {

@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
-import type { Launched } from "./launched-process.js";
+import type { Launched } from "./launcher/launched-process.js";
+import type { InputPipe } from "./launcher/stdio.js";
 import type { Measurement, PipedProcess } from "./sandbox.js";
-import type { InputPipe } from "./stdio.js";
 
 export interface Pipes {
   readonly stdin: InputPipe;

@@ -1,4 +1,5 @@
 import type { Readable, Writable } from "node:stream";
+import type { Owner } from "../base/os/owner.js";
 
 export interface ProcessSpec {
   readonly argv: readonly [string, ...string[]];
@@ -10,12 +11,6 @@ export interface ProcessSpec {
   readonly workingDirectory: string;
   /** Whether the command asked to reach other machines. */
   readonly network: boolean;
-}
-
-/** A user of this machine. */
-export interface Owner {
-  readonly uid: number;
-  readonly gid: number;
 }
 
 export interface Usage {
@@ -85,7 +80,3 @@ export const DEFAULT_ENVIRONMENT: ReadonlyMap<string, string> = new Map([
   ["PATH", DEFAULT_PATH],
   ["TMPDIR", "/tmp"],
 ]);
-
-export function ownUser(): Owner {
-  return { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
-}

@@ -1,14 +1,14 @@
 import { closeSync } from "node:fs";
 import { finished } from "node:stream/promises";
-import { orNothingAfter } from "../reapi/abort.js";
-import { Deferred } from "../reapi/deferred.js";
-import { Code, HearthError } from "../reapi/errors.js";
-import { type Launched, refusal, signalName } from "./launched-process.js";
-import { CLOSE_SOCKETS } from "./loopback.js";
+import { orNothingAfter } from "../base/async/abort.js";
+import { Deferred } from "../base/async/deferred.js";
+import { Code, HearthError } from "../base/errors.js";
+import { type Launched, refusal, signalName } from "./launcher/launched-process.js";
+import { InputPipe, outputPipe, type StreamKind } from "./launcher/stdio.js";
+import { CLOSE_SOCKETS } from "./namespaces/loopback.js";
 import { pipedProcess } from "./piped-process.js";
 import type { Exit, OneShotProcess, PipedProcess, ProcessSpec } from "./sandbox.js";
 import { commandWords, findProgram, shellQuote } from "./shell-quote.js";
-import { InputPipe, outputPipe, type StreamKind } from "./stdio.js";
 
 export const SUPERVISOR = ["/bin/sh", "-s"] as const;
 
@@ -26,7 +26,7 @@ export function supervisorStreams(output: "file" | "output"): StreamKind[] {
 }
 
 /**
- * A shell inside the walls that waits for its command on stdin, so that the walls can be up before
+ * A shell inside the sandbox that waits for its command on stdin, so that the sandbox can be ready before
  * the action comes. It also tells death by a signal, on which a shell remarks, from an exit code
  * above 128, which bubblewrap alone does not.
  */
@@ -57,7 +57,7 @@ export class Supervisor {
       });
   }
 
-  /** Settles when the walls are up, or have failed. */
+  /** Settles when the sandbox is ready, or has failed. */
   waitUntilReady(): Promise<void> {
     this.stdin.write(`echo ${READY.trim()} >&2\n`);
     return this.ready.promise;

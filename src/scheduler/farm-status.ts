@@ -1,5 +1,5 @@
-import type { hearthV1 } from "../reapi/messages.js";
 import { formatProperty } from "../reapi/platform.js";
+import type { hearthV1 } from "../reapi/wire/messages.js";
 import type { Scheduler } from "./scheduler.js";
 
 const MAX_QUEUES = 1000;

@@ -1,20 +1,21 @@
 import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { onAbort } from "../reapi/abort.js";
-import { Code, HearthError, messageOf } from "../reapi/errors.js";
-import type { ExecutorLink, LazyClient } from "../reapi/job.js";
-import type { Holds } from "../storage/holds.js";
-import { Conclusion, type ConclusionParts } from "./conclusion.js";
-import { Demand } from "./demand.js";
+import { onAbort } from "../base/async/abort.js";
+import { Code, HearthError, messageOf } from "../base/errors.js";
+import type { ExecutorLink } from "../jobs/executor-link.js";
+import type { LazyClient } from "../jobs/lazy-client.js";
+import type { Pins } from "../storage/pins.js";
 import { Dispatcher } from "./dispatch/dispatcher.js";
-import { Fleet } from "./fleet.js";
-import { type ExecutionRequest, Intake, type IntakeParts } from "./intake.js";
-import { Leases } from "./leases.js";
-import { type OperationState, Operations } from "./operations.js";
-import { Reaper, type ReaperParts } from "./reaper.js";
-import { TaskBoard } from "./task-board.js";
-import { blobsOf, type TaskRecord } from "./task-record.js";
+import { Fleet } from "./executors/fleet.js";
+import { PopularKeys } from "./executors/popular-keys.js";
+import { type ExecutionRequest, Intake, type IntakeParts } from "./intake/intake.js";
+import { CompletionHandler, type CompletionParts } from "./tasks/completion-handler.js";
+import { Leases } from "./tasks/leases.js";
+import { type OperationState, Operations } from "./tasks/operations.js";
+import { Reaper, type ReaperParts } from "./tasks/reaper.js";
+import { TaskBoard } from "./tasks/task-board.js";
+import { blobsOf, type TaskRecord } from "./tasks/task-record.js";
 
 const UPKEEP_INTERVAL_MS = 1000;
 
@@ -22,9 +23,9 @@ export type SchedulerOptions = Pick<
   IntakeParts,
   "admission" | "matcher" | "maxOperations" | "hintsFor" | "twoPhase" | "directories"
 > &
-  Omit<ConclusionParts, "board" | "fleet"> &
+  Omit<CompletionParts, "board" | "fleet"> &
   Pick<ReaperParts, "state" | "abandonAfterMs" | "waitForExecutorMs"> & {
-    readonly holds: Holds;
+    readonly pins: Pins;
     /** Unless executors are expected, an action that none of those present can run fails at once. */
     readonly expectsExecutors: boolean;
   };
@@ -45,7 +46,7 @@ export class Scheduler {
   private readonly dispatcher: Dispatcher;
   private readonly leases: Leases;
   private readonly intake: Intake;
-  private readonly demand = new Demand();
+  private readonly popularKeys = new PopularKeys();
   private readonly releases = new Map<string, () => void>();
   private readonly clients = new Map<string, LazyClient>();
   private readonly closing = new AbortController();
@@ -76,7 +77,7 @@ export class Scheduler {
       after: (millis, callback) => void setTimeout(callback, millis + 2).unref(),
     });
     const fleet = new Fleet({ serverId, servers: state.servers, dispatcher, matcher });
-    const conclusion = new Conclusion({ ...options, board, fleet });
+    const completion = new CompletionHandler({ ...options, board, fleet });
     const mayGrow = (): boolean =>
       options.expectsExecutors || this.executorsEverJoined > 1 || fleet.profiles().length === 0;
     [this.board, this.dispatcher, this.fleet] = [board, dispatcher, fleet];
@@ -87,7 +88,7 @@ export class Scheduler {
       fleet,
       log,
       clients: this.clients,
-      conclude: (task, response) => conclusion.conclude(task, response),
+      complete: (task, response) => completion.complete(task, response),
     });
     this.intake = new Intake({
       ...options,
@@ -106,7 +107,7 @@ export class Scheduler {
   join(link: ExecutorLink): Membership {
     const member = this.fleet.add(link);
     this.executorsEverJoined++;
-    link.prewarm(this.demand.mostWanted((needs) => this.options.matcher.canRun(link, needs)));
+    link.prewarm(this.popularKeys.mostWanted((needs) => this.options.matcher.canRun(link, needs)));
     return {
       setDraining: (isDraining): Promise<void> => {
         member.isDraining = isDraining;
@@ -151,13 +152,13 @@ export class Scheduler {
   private follow(id: string, task: TaskRecord | undefined): void {
     this.offer(id);
     if (task && task.response === undefined) {
-      if (!this.releases.has(id)) this.releases.set(id, this.options.holds.hold(blobsOf(task)));
+      if (!this.releases.has(id)) this.releases.set(id, this.options.pins.pin(blobsOf(task)));
       return;
     }
     this.releases.get(id)?.();
     this.releases.delete(id);
     this.clients.delete(id);
-    if (task) this.demand.note(task);
+    if (task) this.popularKeys.note(task);
   }
 
   /** The dispatcher has exactly the tasks that are queued, and that this server is not claiming already. */

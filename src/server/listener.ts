@@ -1,6 +1,6 @@
-import { type Address, formatAddress } from "../reapi/address.js";
-import { failedPrecondition, type HearthError, messageOf } from "../reapi/errors.js";
-import type { Log } from "../reapi/log.js";
+import { type Address, formatAddress } from "../base/address.js";
+import { failedPrecondition, type HearthError, messageOf } from "../base/errors.js";
+import type { Log } from "../base/log.js";
 import type { Authenticator } from "./access/authenticator.js";
 
 /** PEM. With `clientCa`, a client must show a certificate from that authority. */
@@ -11,7 +11,7 @@ export interface TlsIdentity {
 }
 
 /** What guards every address. */
-export interface Gate {
+export interface ListenerOptions {
   readonly tls: TlsIdentity | undefined;
   readonly authenticator: Authenticator;
   /** Without authentication, HTTP answers only to these names and to IP addresses. */

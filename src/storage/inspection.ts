@@ -1,11 +1,11 @@
+import { pace } from "../base/async/pace.js";
+import { Code, HearthError, hasCode } from "../base/errors.js";
 import { digestOfBlobKey } from "../reapi/digest.js";
-import { Code, HearthError, hasCode } from "../reapi/errors.js";
-import type { hearthV1 } from "../reapi/messages.js";
-import { pace } from "../reapi/pace.js";
-import { concatChunks, drain } from "./blob-store.js";
-import type { ByteStore, Inventory, StoredValue } from "./byte-store.js";
-import { isActionKey, isIntactResult } from "./stored-action-cache.js";
-import { verifiedDownload } from "./verification.js";
+import type { hearthV1 } from "../reapi/wire/messages.js";
+import { isActionKey, isIntactResult } from "./action-cache/stored-action-cache.js";
+import type { ByteStore, Inventory, StoredValue } from "./backends/byte-store.js";
+import { concatChunks, drain } from "./blobs/blob-store.js";
+import { verifiedDownload } from "./blobs/verification.js";
 
 const PROGRESS_INTERVAL_MS = 500;
 

@@ -1,9 +1,9 @@
-import type { Log } from "../reapi/log.js";
-import type { ActionCache } from "./action-cache.js";
-import type { BlobStore } from "./blob-store.js";
-import type { ByteStore } from "./byte-store.js";
-import { StoredActionCache } from "./stored-action-cache.js";
-import { VerifiedBlobStore } from "./verified-blob-store.js";
+import type { Log } from "../base/log.js";
+import type { ActionCache } from "./action-cache/action-cache.js";
+import { StoredActionCache } from "./action-cache/stored-action-cache.js";
+import type { ByteStore } from "./backends/byte-store.js";
+import type { BlobStore } from "./blobs/blob-store.js";
+import { VerifiedBlobStore } from "./blobs/verified-blob-store.js";
 
 /** What a name in the config's `stores` stands for. */
 export interface Store {

@@ -1,12 +1,12 @@
+import { Code, HearthError, invalidArgument } from "../base/errors.js";
 import type { HistoryStore } from "../events/history/history-store.js";
 import type { DirectorySource } from "../reapi/directory.js";
-import { Code, HearthError, invalidArgument } from "../reapi/errors.js";
 import type { Scheduler } from "../scheduler/scheduler.js";
 import type { Exchange } from "../server/http/route.js";
-import type { ActionCache } from "../storage/action-cache.js";
-import type { BlobStore } from "../storage/blob-store.js";
+import type { ActionCache } from "../storage/action-cache/action-cache.js";
+import type { BlobStore } from "../storage/blobs/blob-store.js";
 import type { Leaf } from "../storage/inspection.js";
-import type { WorkerAdmin } from "../workers/worker-admin.js";
+import type { WorkerAdmin } from "../workers/admin/worker-admin.js";
 import type { Page } from "./parts.js";
 
 export interface Sources {

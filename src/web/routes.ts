@@ -1,6 +1,6 @@
 import { posix } from "node:path";
+import { Code, HearthError, hasCode } from "../base/errors.js";
 import { parseDigestName } from "../reapi/digest.js";
-import { Code, HearthError, hasCode } from "../reapi/errors.js";
 import { sendBytes } from "../server/http/cache-routes.js";
 import type { Exchange, Route } from "../server/http/route.js";
 import { actionResource } from "./pages/action.js";

@@ -1,6 +1,6 @@
+import { formatDuration } from "../base/units.js";
 import type { ActionRecord } from "../events/history/records.js";
 import { actionPath } from "../events/links.js";
-import { formatDuration } from "../reapi/units.js";
 import { type Content, type Html, html } from "./html.js";
 import { note } from "./parts.js";
 

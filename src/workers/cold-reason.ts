@@ -1,13 +1,13 @@
-import { quote } from "../reapi/errors.js";
-import { hearthV1 } from "../reapi/messages.js";
+import { quote } from "../base/errors.js";
 import { WorkerProperty } from "../reapi/platform.js";
-import { fingerprintsOf, type ToolEntries } from "./tool-inputs.js";
-import type { WorkerKey } from "./worker-key.js";
+import { hearthV1 } from "../reapi/wire/messages.js";
+import { fingerprintsOf, type ToolEntries } from "./planning/tool-inputs.js";
+import type { WorkerKey } from "./planning/worker-key.js";
 
 export import ColdReason = hearthV1.WorkerUse.ColdReason;
 
 /** Why an action did not get a warm worker. */
-export interface Coldness {
+export interface ColdCause {
   readonly reason: ColdReason;
   readonly explanation: string;
 }
@@ -21,7 +21,7 @@ export interface KnownKey {
 const MAX_NAMED = 3;
 
 /** Says how a new key differs from the most similar known one. Of equally similar ones, the first counts. */
-export function explainNewKey(fresh: KnownKey, known: readonly KnownKey[]): Coldness {
+export function explainNewKey(fresh: KnownKey, known: readonly KnownKey[]): ColdCause {
   const [nearest] = known
     // Another instance's flags are none of this client's business.
     .filter((other) => other.key.instanceName === fresh.key.instanceName && other.label === fresh.label)

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { decode, encode, re } from "../../src/reapi/messages.js";
+import { Code } from "../../src/base/errors.js";
+import { decode, encode, re } from "../../src/reapi/wire/messages.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { EXECUTOR_SETUPS } from "../support/setups.js";

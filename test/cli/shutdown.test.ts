@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
+import { Code } from "../../src/base/errors.js";
 import { startHearth, temporaryFolder } from "../support/fixtures.js";
 import { childrenOf, processesWith, uniqueSleep } from "../support/processes.js";
 import { EXECUTOR_SETUPS } from "../support/setups.js";

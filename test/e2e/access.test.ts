@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { get } from "node:https";
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
+import { Code } from "../../src/base/errors.js";
 import { Workspace } from "../support/bazel.js";
 import { certify } from "../support/certificates.js";
 import { Client, wireDigestOf } from "../support/client.js";

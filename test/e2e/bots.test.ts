@@ -2,8 +2,8 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { startHearth, temporaryFolder } from "../support/fixtures.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
 

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import { afterAll, describe, expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
+import { Code } from "../../src/base/errors.js";
 import { Workspace, writeFiles } from "../support/bazel.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";

@@ -1,10 +1,10 @@
 import { Redis } from "ioredis";
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Workspace } from "../support/bazel.js";
 import { collect, responseOf } from "../support/client.js";
-import { Gate, startExecutor, startHearth, useRedis } from "../support/fixtures.js";
+import { Barrier, startExecutor, startHearth, useRedis } from "../support/fixtures.js";
 import { JARS, javaWorkspace } from "../support/java-workspace.js";
 import { TcpProxy } from "../support/proxy.js";
 import { startS3 } from "../support/s3.js";
@@ -21,35 +21,35 @@ async function startCluster() {
 }
 
 it("shares executors and operations, and merges identical actions, across servers", async () => {
-  const [{ first, second }, gate] = [await startCluster(), new Gate()];
+  const [{ first, second }, barrier] = [await startCluster(), new Barrier()];
   await startExecutor(second.url, "far");
-  const action = { args: ["sh", "-c", `${gate.pass("run")}; echo done`] };
+  const action = { args: ["sh", "-c", `${barrier.pass("run")}; echo done`] };
   const [one, other] = [await first.client.begin(action), await second.client.begin(action)];
-  await expect.poll(() => gate.arrivals()).toEqual(["run"]);
+  await expect.poll(() => barrier.arrivals()).toEqual(["run"]);
   await first.stop("SIGKILL");
   const waiting = collect(second.client.serverStream(Methods.waitExecution, { name: one.name }));
-  gate.open();
+  barrier.open();
   expect(await other.done).toMatchObject({ executor: "far", stdout: "done\n" });
   expect(responseOf((await waiting).at(-1))).toEqual((await other.done).response);
-  expect(gate.arrivals()).toEqual(["run"]);
+  expect(barrier.arrivals()).toEqual(["run"]);
 });
 
 it("runs an action again when its executor's server dies", async () => {
-  const [{ first, second }, gate] = [await startCluster(), new Gate()];
+  const [{ first, second }, barrier] = [await startCluster(), new Barrier()];
   await startExecutor(second.url, "stranded");
-  const { done } = await first.client.begin({ args: ["sh", "-c", gate.pass("run")] });
-  await expect.poll(() => gate.arrivals()).toEqual(["run"]);
+  const { done } = await first.client.begin({ args: ["sh", "-c", barrier.pass("run")] });
+  await expect.poll(() => barrier.arrivals()).toEqual(["run"]);
   await second.stop("SIGKILL");
   await startExecutor(first.url, "heir");
-  gate.open();
+  barrier.open();
   expect(await done).toMatchObject({ executor: "heir", exitCode: 0 });
 });
 
 it("tells clients to retry when Redis comes back empty, and goes on", async () => {
-  const [{ redis, first, second }, gate] = [await startCluster(), new Gate()];
+  const [{ redis, first, second }, barrier] = [await startCluster(), new Barrier()];
   await startExecutor(second.url, "only");
-  const { done } = await first.client.begin({ args: ["sh", "-c", gate.pass("run")] });
-  await expect.poll(() => gate.arrivals()).toEqual(["run"]);
+  const { done } = await first.client.begin({ args: ["sh", "-c", barrier.pass("run")] });
+  await expect.poll(() => barrier.arrivals()).toEqual(["run"]);
   await redis.kill();
   await redis.resume();
   await expect(done).rejects.toMatchObject({ code: Code.UNAVAILABLE });

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, it } from "vitest";
-import { orNothingAfter } from "../../src/reapi/abort.js";
+import { orNothingAfter } from "../../src/base/async/abort.js";
 import { chainWorkspace, expectedOutputs, OUTPUTS, STEPS, sha256 } from "../faults/chain-workspace.js";
 import { Farm } from "../faults/farm.js";
 import { FAULTS } from "../faults/faults.js";

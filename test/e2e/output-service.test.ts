@@ -2,9 +2,9 @@ import { existsSync, readdirSync, statSync, utimesSync, writeFileSync } from "no
 import { join } from "node:path";
 import { execa } from "execa";
 import { expect, it, onTestFinished } from "vitest";
-import { outputServiceRev2, pack } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
-import { MiB } from "../../src/reapi/units.js";
+import { MiB } from "../../src/base/units.js";
+import { outputServiceRev2, pack } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Workspace } from "../support/bazel.js";
 import { Client, wireDigestOf } from "../support/client.js";
 import { startHearth, temporaryFolder } from "../support/fixtures.js";

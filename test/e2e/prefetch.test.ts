@@ -1,13 +1,17 @@
 import { randomBytes } from "node:crypto";
 import { expect, it, onTestFinished } from "vitest";
-import { MiB } from "../../src/reapi/units.js";
-import { Gate, startExecutor, startHearth } from "../support/fixtures.js";
+import { MiB } from "../../src/base/units.js";
+import { Barrier, startExecutor, startHearth } from "../support/fixtures.js";
 import { TcpProxy } from "../support/proxy.js";
 
 it("fetches on an empty executor what the same command read elsewhere, before it reads and nothing more", async () => {
-  const [server, gate, config] = [await startHearth({ config: { slots: 0 } }), new Gate(), { buildDir: "virtual" }];
+  const [server, barrier, config] = [
+    await startHearth({ config: { slots: 0 } }),
+    new Barrier(),
+    { buildDir: "virtual" },
+  ];
   const action = (wait) => ({
-    args: ["sh", "-c", `if [ -e wait ]; then ${gate.pass("held")}; fi; cat deep/er/used | wc -c`],
+    args: ["sh", "-c", `if [ -e wait ]; then ${barrier.pass("held")}; fi; cat deep/er/used | wc -c`],
     files: { "deep/er/used": randomBytes(MiB), "deep/er/unused": randomBytes(MiB), ...wait },
   });
   const first = await startExecutor(server.url, "first", { config });
@@ -19,7 +23,7 @@ it("fetches on an empty executor what the same command read elsewhere, before it
   await startExecutor(proxy.url, "empty", { config });
   const { done } = await server.client.begin(action({ wait: "" }));
   await expect.poll(() => proxy.bytesToClient).toBeGreaterThan(MiB);
-  gate.open();
+  barrier.open();
   expect(await done).toMatchObject({ stdout: `${MiB}\n` });
   expect(proxy.bytesToClient).toBeLessThan(1.2 * MiB);
 });

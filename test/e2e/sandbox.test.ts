@@ -1,9 +1,9 @@
-import { chmodSync, mkdirSync, mkdtempSync, readlinkSync, writeFileSync } from "node:fs";
+import { chmodSync, mkdirSync, readlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
+import { Code } from "../../src/base/errors.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
-import { removeFolder } from "../support/hearth.js";
+import { makeTemporaryFolder, removeFolder } from "../support/hearth.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
 import { SANDBOXED_SETUPS } from "../support/setups.js";
 import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
@@ -103,7 +103,7 @@ it("gives the network only where the config allows it and the action asks", asyn
 });
 
 it("shows a configured folder read-only, but covers the data directory and config inside it", async () => {
-  const shown = mkdtempSync("/srv/hearth-test-");
+  const shown = makeTemporaryFolder("/srv");
   onTestFinished(() => removeFolder(shown));
   const home = join(shown, "hearth");
   mkdirSync(join(home, "data"), { recursive: true });

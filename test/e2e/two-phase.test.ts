@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { decode, hearthV1 } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { decode, hearthV1 } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Workspace, writeFiles } from "../support/bazel.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
 import { PROTO, Tool } from "../support/workers.js";

@@ -4,11 +4,11 @@ import { join } from "node:path";
 import { execa } from "execa";
 import fc from "fast-check";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { decode, hearthV1, rpc } from "../../src/reapi/messages.js";
+import { Code } from "../../src/base/errors.js";
+import { decode, hearthV1, rpc } from "../../src/reapi/wire/messages.js";
 import { auxiliary, blobName, wireDigestOf } from "../support/client.js";
 import { arbitraryOperation, FILE_OPERATIONS } from "../support/file-operations.js";
-import { Gate, sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
+import { Barrier, sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { arbitraryFiles } from "../support/trees.js";
 import { afterMounting } from "../support/unprivileged.js";
 import { Tool } from "../support/workers.js";
@@ -67,16 +67,20 @@ it("collects an output once its writer has closed it, but does not wait for ever
 });
 
 it("fails an action that lost a blob midway, even if it exits with 0, and replaces its worker", async () => {
-  const [hearth, gate, tool] = [await startHearth({ config: { ...VIRTUAL, sandbox: "none" } }), new Gate(), new Tool()];
+  const [hearth, barrier, tool] = [
+    await startHearth({ config: { ...VIRTUAL, sandbox: "none" } }),
+    new Barrier(),
+    new Tool(),
+  ];
   const [lost, unread] = [randomBytes(100_001), randomBytes(100_002)];
   const { done } = await hearth.client.begin(
-    tool.action(`${gate.passInWorker("in")} try { read("lost") } catch {}`, { files: { lost, unread } }),
+    tool.action(`${barrier.passInWorker("in")} try { read("lost") } catch {}`, { files: { lost, unread } }),
   );
-  await expect.poll(() => gate.arrivals()).toHaveLength(1);
+  await expect.poll(() => barrier.arrivals()).toHaveLength(1);
   const folder = join(hearth.dataDir, "cache/files");
   for (const name of readdirSync(folder, { recursive: true }))
     if ([lost, unread].some((data) => name.includes(wireDigestOf(data).hash))) rmSync(join(folder, name));
-  gate.open();
+  barrier.open();
 
   const ran = await done;
   expect([ran.code, await hearth.client.isCached(ran.actionDigest)]).toEqual([Code.FAILED_PRECONDITION, false]);

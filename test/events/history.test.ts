@@ -2,11 +2,11 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
+import { Code } from "../../src/base/errors.js";
 import { HistoryStore } from "../../src/events/history/history-store.js";
 import { redact } from "../../src/events/redact.js";
-import { Code } from "../../src/reapi/errors.js";
-import { bep } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { bep } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { finished, printed, publish, started } from "../support/build-events.js";
 import { collect } from "../support/client.js";
 import { sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
@@ -14,7 +14,7 @@ import { PROTO, Tool } from "../support/workers.js";
 
 const hearth = sharedHearth();
 const build = (id) => hearth.server.api(`invocations/${id}`);
-const story = (ran) => hearth.server.api(`actions/${ran.actionDigest.hash}/${ran.actionDigest.sizeBytes}`);
+const details = (ran) => hearth.server.api(`actions/${ran.actionDigest.hash}/${ran.actionDigest.sizeBytes}`);
 
 it("shows a stream that was cut off, and takes its retry without duplicates", async () => {
   expect(await publish(hearth.client, "retried", [started, printed("a"), printed("b")], { finish: false })).toEqual([
@@ -51,14 +51,14 @@ it("makes a build of the actions of a client that sends no events", async () => 
   const { actions, timeSavedMs, actionPage } = await build(invocationId);
   expect(actions).toEqual({ cold: 1, warm: 1, "one-shot": 1, cached: 1, failed: 1 });
   expect([timeSavedMs > 0, actionPage.items[0].kind]).toEqual([true, "failed"]);
-  expect((await story(cold)).result).toMatchObject({ kind: "cold", explanation: /\w+/, phases: { length: 4 } });
+  expect((await details(cold)).result).toMatchObject({ kind: "cold", explanation: /\w+/, phases: { length: 4 } });
 });
 
 it("says what differs from the last action with the same output", async () => {
   const run = (flag, files, env) =>
     hearth.client.run({ args: ["sh", "-c", ": > out.o", flag], outputs: ["out.o"], files, env });
   await run("-O1", { "src/a.c": "1", "src/b.c": "same", gone: "" }, { STAMP: "monday" });
-  const { previous } = await story(await run("-O2", { "src/a.c": "2", "src/b.c": "same" }, { STAMP: "friday" }));
+  const { previous } = await details(await run("-O2", { "src/a.c": "2", "src/b.c": "same" }, { STAMP: "friday" }));
   expect(previous.differences.map(({ what, name, change }) => `${what} ${name} ${change}`)).toEqual([
     "argument -O1 removed",
     "argument -O2 added",

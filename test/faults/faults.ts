@@ -4,15 +4,15 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { execa } from "execa";
 import { expect } from "vitest";
-import { Outbox } from "../../src/reapi/link.js";
-import { Methods } from "../../src/reapi/methods.js";
-import { MiB } from "../../src/reapi/units.js";
+import { MiB } from "../../src/base/units.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
+import { Outbox } from "../../src/rpc/streams.js";
 import { blobName, wireDigestOf } from "../support/client.js";
 import { processesWith } from "../support/processes.js";
 import { sha256 } from "./chain-workspace.js";
 import { CACHE_MEBIBYTES, type Farm, STALL_TIMEOUT_MS } from "./farm.js";
 
-export interface Scene {
+export interface IsolationSpec {
   readonly farm: Farm;
   /** What this build should make. */
   readonly outputs: readonly string[];
@@ -20,7 +20,7 @@ export interface Scene {
 }
 
 /** Each leaves the farm able to work again when it settles. */
-export const FAULTS: Record<string, (scene: Scene) => Promise<void>> = {
+export const FAULTS: Record<string, (scene: IsolationSpec) => Promise<void>> = {
   async "the server is killed"({ farm }) {
     await farm.server.stop("SIGKILL");
     await farm.startServer();

@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
+import { Code } from "../../src/base/errors.js";
 import { toWire } from "../../src/reapi/digest.js";
-import { Code } from "../../src/reapi/errors.js";
-import { encode, re } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { encode, re } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { collect, responseOf } from "../support/client.js";
 import { encodeFiles } from "../support/files.js";
 import { sharedHearth } from "../support/fixtures.js";

@@ -2,14 +2,14 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { isPlainPath, StateFiles } from "../../src/build-dir/output-service/state-files.js";
+import { isPlainPath, StateFiles } from "../../src/output-service/state-files.js";
 import { digestOf } from "../../src/reapi/digest.js";
 import { SHA256 } from "../../src/reapi/digest-function.js";
 import { SizeClassAnalyzer } from "../../src/scheduler/size-class/analyzer.js";
 import { pageRank } from "../../src/scheduler/size-class/strategies.js";
 import { openEmbeddedState } from "../../src/scheduler/state/embedded-state.js";
-import { prepareDiskFormat } from "../../src/storage/disk/disk-format.js";
-import { KeyMemory } from "../../src/workers/key-memory.js";
+import { prepareDiskFormat } from "../../src/storage/backends/disk/disk-format.js";
+import { WorkerKeyStore } from "../../src/workers/key-store.js";
 import { quietLog, temporaryFolder } from "../support/fixtures.js";
 import { byteDamage, cases, valueDamage } from "./mutations.js";
 
@@ -19,7 +19,7 @@ const stateFiles = (folder) => new StateFiles(folder, { maxStateSize: 1e6, maxAg
 const FILES = {
   "worker-keys.json": {
     async write(path) {
-      const memory = await KeyMemory.open(path, quietLog);
+      const memory = await WorkerKeyStore.open(path, quietLog);
       memory.noteSuccess(
         "key",
         { instanceName: "", actionDigest: digestOf(SHA256, Buffer.from("a")), origin: { mnemonic: "M" } },
@@ -29,7 +29,7 @@ const FILES = {
       await memory.flush();
     },
     async use(path) {
-      const memory = await KeyMemory.open(path, quietLog);
+      const memory = await WorkerKeyStore.open(path, quietLog);
       for (const [id, { samples, protocol = "proto" }] of memory.entries())
         expect([memory.barredBecause(id) ?? "", protocol, Array.isArray(samples)]).toEqual([
           /^/,

@@ -2,21 +2,12 @@ import fc from "fast-check";
 import { expect, it } from "vitest";
 import { formatDigest } from "../../src/reapi/digest.js";
 import { SHA256 } from "../../src/reapi/digest-function.js";
-import { Code } from "../../src/reapi/errors.js";
-import { encode, encodeField, workerProtocol } from "../../src/reapi/messages.js";
 import { instanceOfResource, parseReadName, parseUploadName } from "../../src/reapi/resource-name.js";
-import { expandFlagFiles } from "../../src/workers/flag-files.js";
+import { encode, encodeField, workerProtocol } from "../../src/reapi/wire/messages.js";
+import { expandFlagFiles } from "../../src/workers/planning/flag-files.js";
 import { PROTOCOLS } from "../../src/workers/protocols/all.js";
+import { parsedOrRefused } from "../support/refusals.js";
 import { byteDamage, cases } from "./mutations.js";
-
-async function orRefused(parse) {
-  try {
-    return await parse();
-  } catch (error) {
-    expect(error).toMatchObject({ code: Code.INVALID_ARGUMENT });
-    return undefined;
-  }
-}
 
 it("refuses a damaged resource name, or finds the instance that access was checked for and a digest that is in it", async () => {
   const blob = fc
@@ -26,7 +17,7 @@ it("refuses a damaged resource name, or finds the instance that access was check
   await fc.assert(
     fc.asyncProperty(form, blob, byteDamage, async ([parse, prefix], blob, damage) => {
       const name = `${damage(Buffer.from(prefix + blob))}`;
-      const parsed = await orRefused(() => parse(name));
+      const parsed = await parsedOrRefused(() => parse(name));
       if (!parsed) return;
       expect(parsed.instanceName).toBe(instanceOfResource(name));
       expect(name.replace(/\/0+(?=\d+(\/|$))/g, "/")).toContain(formatDigest(parsed.digest));
@@ -45,7 +36,7 @@ it("refuses flag files that include each other in any way, or leaves nothing to 
         const [lines, damage] = files[path];
         return (damage ?? Buffer.from)(Buffer.from(lines.join("\n")));
       };
-      for (const argument of (await orRefused(() => expandFlagFiles(["@a"], read))) ?? [])
+      for (const argument of (await parsedOrRefused(() => expandFlagFiles(["@a"], read))) ?? [])
         expect(argument).not.toMatch(/[\r\n]|^@(?!@|.*\/\/)/s);
     }),
     cases(2000),
@@ -58,7 +49,7 @@ it.each([
 ])("makes the same of damaged %s responses however the pipe cuts them", async (name, write) => {
   const response = fc.record({ exitCode: fc.integer(), output: fc.string(), requestId: fc.nat() });
   const decodeIn = (bytes, size) =>
-    orRefused(() => {
+    parsedOrRefused(() => {
       const [decoder, responses] = [PROTOCOLS[name].createDecoder(), []];
       for (let start = 0; start < bytes.length; start += size)
         responses.push(...decoder.push(bytes.subarray(start, start + size)));

@@ -1,4 +1,3 @@
-import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { cpSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -6,7 +5,7 @@ import { execa } from "execa";
 import { onTestFinished } from "vitest";
 import { Client } from "../support/client.js";
 import { temporaryFolder } from "../support/fixtures.js";
-import { REPOSITORY } from "../support/hearth.js";
+import { REPOSITORY, startProcess } from "../support/hearth.js";
 
 /** A git repository of the files that are, or would be, committed. */
 export async function freshClone() {
@@ -34,9 +33,10 @@ function withoutCompiler() {
 
 export async function runAnActionOn(command, args, cwd) {
   const flags = ["--listen", "0", "--http", "0", "--data-dir", temporaryFolder()];
-  const server = spawn(command, [...args, ...flags], {
+  const server = startProcess(command, [...args, ...flags], {
     cwd,
     env: withoutCompiler(),
+    extendEnv: false,
     stdio: ["ignore", "pipe", "inherit"],
   });
   const exited = once(server, "exit");

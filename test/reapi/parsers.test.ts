@@ -3,20 +3,10 @@ import { describe, expect, it } from "vitest";
 import { digestOf, formatDigest } from "../../src/reapi/digest.js";
 import { SHA256 } from "../../src/reapi/digest-function.js";
 import { parseDirectory } from "../../src/reapi/directory.js";
-import { Code } from "../../src/reapi/errors.js";
 import { parseReadName, parseUploadName } from "../../src/reapi/resource-name.js";
 import { encodeFiles } from "../support/files.js";
+import { parsedOrRefused } from "../support/refusals.js";
 import { arbitraryFiles } from "../support/trees.js";
-
-/** Gives what was parsed, or nothing after a proper refusal. */
-function parsedOrRefused(parse) {
-  try {
-    return parse();
-  } catch (error) {
-    expect(error.code).toBe(Code.INVALID_ARGUMENT);
-    return undefined;
-  }
-}
 
 describe("resource names", () => {
   const instanceName = fc
@@ -34,7 +24,7 @@ describe("resource names", () => {
     );
   });
 
-  it("refuses any other name, or finds a well-formed digest in it", () => {
+  it("refuses any other name, or finds a well-formed digest in it", async () => {
     const words = [
       "blobs",
       "uploads",
@@ -49,27 +39,34 @@ describe("resource names", () => {
       "1e3",
       "a".repeat(64),
     ];
-    fc.assert(
-      fc.property(fc.array(fc.oneof(fc.constantFrom(...words), fc.string()), { maxLength: 7 }), (segments) => {
-        for (const parse of [parseReadName, parseUploadName]) {
-          const parsed = parsedOrRefused(() => parse(segments.join("/")));
-          if (parsed) expect(formatDigest(parsed.digest)).toMatch(/^[0-9a-f]+\/\d+$/);
-        }
-      }),
+    await fc.assert(
+      fc.asyncProperty(
+        fc.array(fc.oneof(fc.constantFrom(...words), fc.string()), { maxLength: 7 }),
+        async (segments) => {
+          for (const parse of [parseReadName, parseUploadName]) {
+            const parsed = await parsedOrRefused(() => parse(segments.join("/")));
+            if (parsed) expect(formatDigest(parsed.digest)).toMatch(/^[0-9a-f]+\/\d+$/);
+          }
+        },
+      ),
       { numRuns: 2000 },
     );
   });
 });
 
-it("refuses a mangled Directory, or finds only safe names in it", () => {
-  fc.assert(
-    fc.property(arbitraryFiles, fc.array(fc.tuple(fc.nat(), fc.constantFrom(0, 46, 47, 127, 255))), (files, edits) => {
-      const { root, blobs } = encodeFiles(files);
-      const bytes = Buffer.from(blobs.get(root.hash));
-      for (const [index, byte] of edits) bytes[index % bytes.length] = byte;
-      for (const name of parsedOrRefused(() => parseDirectory(bytes, root))?.keys() ?? [])
-        expect(name).not.toMatch(/^\.{0,2}$|[/\0]/);
-    }),
+it("refuses a mangled Directory, or finds only safe names in it", async () => {
+  await fc.assert(
+    fc.asyncProperty(
+      arbitraryFiles,
+      fc.array(fc.tuple(fc.nat(), fc.constantFrom(0, 46, 47, 127, 255))),
+      async (files, edits) => {
+        const { root, blobs } = encodeFiles(files);
+        const bytes = Buffer.from(blobs.get(root.hash));
+        for (const [index, byte] of edits) bytes[index % bytes.length] = byte;
+        for (const name of (await parsedOrRefused(() => parseDirectory(bytes, root)))?.keys() ?? [])
+          expect(name).not.toMatch(/^\.{0,2}$|[/\0]/);
+      },
+    ),
     { numRuns: 1000 },
   );
 });

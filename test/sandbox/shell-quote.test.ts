@@ -1,4 +1,4 @@
-import { execFileSync } from "node:child_process";
+import { execaSync } from "execa";
 import fc from "fast-check";
 import { expect, it } from "vitest";
 import { commandWords, findProgram } from "../../src/sandbox/shell-quote.js";
@@ -13,9 +13,9 @@ it("gets any arguments and variables through a real shell unchanged", () => {
         ["PATH", "/usr/bin:/bin"],
       ]);
       const run = (argv) =>
-        execFileSync("/bin/sh", ["-c", `${findProgram(argv[0], environment)}\n${commandWords(argv, environment)}`], {
-          encoding: "utf8",
-        });
+        execaSync("/bin/sh", ["-c", `${findProgram(argv[0], environment)}\n${commandWords(argv, environment)}`], {
+          stripFinalNewline: false,
+        }).stdout;
       expect(run(["printf", "%s\\0", ...args])).toBe(args.map((arg) => `${arg}\0`).join(""));
       expect(run(["env"])).toBe(`-odd.name=${value}\nPATH=/usr/bin:/bin\n`);
     }),

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
 import { Dispatcher } from "../../src/scheduler/dispatch/dispatcher.js";
-import { Matcher } from "../../src/scheduler/matching.js";
+import { Matcher } from "../../src/scheduler/executors/matching.js";
 import { Clock } from "../simulation/clock.js";
 import { PROFILE, simulateFarm } from "../simulation/farm.js";
 

@@ -1,8 +1,8 @@
 import { expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { collect, responseOf } from "../support/client.js";
-import { Gate, startHearth, UNSANDBOXED, useRedis } from "../support/fixtures.js";
+import { Barrier, startHearth, UNSANDBOXED, useRedis } from "../support/fixtures.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
 import { STATE } from "../support/setups.js";
 
@@ -14,17 +14,17 @@ const shell = (script, spec = {}) => ({ args: ["sh", "-c", script], ...spec });
 const at = (priority) => ({ request: { executionPolicy: { priority } } });
 
 it("runs no more actions at once than it has slots", async () => {
-  const [client, gate] = [await start(), new Gate()];
+  const [client, barrier] = [await start(), new Barrier()];
   const begun = [];
-  for (const name of "abcd") begun.push(await client.begin(shell(gate.pass(name))));
-  await expect.poll(() => gate.arrivals().sort()).toEqual(["a", "b"]);
-  gate.open();
+  for (const name of "abcd") begun.push(await client.begin(shell(barrier.pass(name))));
+  await expect.poll(() => barrier.arrivals().sort()).toEqual(["a", "b"]);
+  barrier.open();
   await Promise.all(begun.map(({ done }) => done));
-  expect(gate.arrivals()).toHaveLength(4);
+  expect(barrier.arrivals()).toHaveLength(4);
 });
 
 it("runs lower priority numbers sooner, and equal ones in order of arrival", async () => {
-  const [client, gate] = [await start({ slots: 1 }), new Gate()];
+  const [client, barrier] = [await start({ slots: 1 }), new Barrier()];
   const begun = [];
   for (const [name, priority] of [
     ["blocker", 0],
@@ -35,42 +35,45 @@ it("runs lower priority numbers sooner, and equal ones in order of arrival", asy
     ["hastened", 9],
     ["hastened", -9],
   ]) {
-    begun.push(await client.begin(shell(gate.pass(name), at(priority))));
+    begun.push(await client.begin(shell(barrier.pass(name), at(priority))));
   }
-  gate.open();
+  barrier.open();
   await Promise.all(begun.map(({ done }) => done));
-  expect(gate.arrivals()).toEqual(["blocker", "hastened", "urgent", "one", "two", "late"]);
+  expect(barrier.arrivals()).toEqual(["blocker", "hastened", "urgent", "one", "two", "late"]);
 });
 
 it.each([
   ["merges identical running actions", {}, 1],
   ["does not merge actions that must not be cached", { action: { doNotCache: true } }, 2],
 ])("%s", async (_, spec, runs) => {
-  const [client, gate] = [await start(), new Gate()];
-  const action = shell(`${gate.pass("run")}; echo done`, spec);
+  const [client, barrier] = [await start(), new Barrier()];
+  const action = shell(`${barrier.pass("run")}; echo done`, spec);
   const begun = [await client.begin(action), await client.begin(action)];
-  gate.open();
+  barrier.open();
   expect((await Promise.all(begun.map(({ done }) => done))).map(({ stdout }) => stdout)).toEqual(["done\n", "done\n"]);
-  expect(gate.arrivals()).toHaveLength(runs);
+  expect(barrier.arrivals()).toHaveLength(runs);
 });
 
 it("cancels one client's operation without harm to another that shares the action", async () => {
-  const [client, gate] = [await start(), new Gate()];
-  const [quitter, stayer] = [await client.begin(shell(gate.pass("run"))), await client.begin(shell(gate.pass("run")))];
+  const [client, barrier] = [await start(), new Barrier()];
+  const [quitter, stayer] = [
+    await client.begin(shell(barrier.pass("run"))),
+    await client.begin(shell(barrier.pass("run"))),
+  ];
   await client.unary(Methods.cancelOperation, { name: quitter.name });
   expect((await quitter.done).code).toBe(Code.CANCELLED);
-  gate.open();
+  barrier.open();
   expect((await stayer.done).code).toBe(Code.OK);
-  expect(gate.arrivals()).toEqual(["run"]);
+  expect(barrier.arrivals()).toEqual(["run"]);
 });
 
 it("never starts an action that was cancelled in the queue", async () => {
-  const [client, gate] = [await start({ slots: 1 }), new Gate()];
-  await client.begin(shell(gate.pass("first")));
-  await client.unary(Methods.cancelOperation, { name: (await client.begin(shell(gate.pass("cancelled")))).name });
-  gate.open();
-  await client.sh(gate.pass("last"));
-  expect(gate.arrivals()).toEqual(["first", "last"]);
+  const [client, barrier] = [await start({ slots: 1 }), new Barrier()];
+  await client.begin(shell(barrier.pass("first")));
+  await client.unary(Methods.cancelOperation, { name: (await client.begin(shell(barrier.pass("cancelled")))).name });
+  barrier.open();
+  await client.sh(barrier.pass("last"));
+  expect(barrier.arrivals()).toEqual(["first", "last"]);
 });
 
 it("kills an action when its last client has left, and then forgets the operation", async () => {
@@ -83,16 +86,16 @@ it("kills an action when its last client has left, and then forgets the operatio
 });
 
 it("lets a client that lost its connection wait for the same run", async () => {
-  const [client, gate] = [await start(), new Gate()];
-  const { name, leave } = await client.begin(shell(gate.pass("run")));
+  const [client, barrier] = [await start(), new Barrier()];
+  const { name, leave } = await client.begin(shell(barrier.pass("run")));
   leave();
   const updates = [];
   for await (const update of client.serverStream(Methods.waitExecution, { name })) {
     updates.push(update);
-    gate.open();
+    barrier.open();
   }
   expect([updates[0].done, responseOf(updates.at(-1)).status?.code]).toEqual([false, Code.OK]);
-  expect(gate.arrivals()).toEqual(["run"]);
+  expect(barrier.arrivals()).toEqual(["run"]);
 });
 
 it("imposes the default timeout, and does not count the time in the queue", async () => {
@@ -106,8 +109,8 @@ it("imposes the default timeout, and does not count the time in the queue", asyn
 });
 
 it("refuses an action when the queue is full", async () => {
-  const [client, gate] = [await start({ execution: { maxOperations: 1 } }), new Gate()];
-  await client.begin(shell(gate.pass("a")));
+  const [client, barrier] = [await start({ execution: { maxOperations: 1 } }), new Barrier()];
+  await client.begin(shell(barrier.pass("a")));
   await expect(collect(client.execute(await client.prepare(shell("true"))))).rejects.toMatchObject({
     code: Code.RESOURCE_EXHAUSTED,
   });

@@ -3,8 +3,8 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { SignJWT } from "jose";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Client, wireDigestOf } from "../support/client.js";
 import { sharedHearth, startExecutor, startHearth, temporaryFolder, UNSANDBOXED } from "../support/fixtures.js";
 

@@ -1,8 +1,8 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { encode, re } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { encode, re } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
 

@@ -2,10 +2,10 @@ import { credentials, loadPackageDefinition, makeGenericClientConstructor } from
 import { loadSync } from "@grpc/proto-loader";
 import { service as healthService } from "grpc-health-check";
 import { expect, it, onTestFinished } from "vitest";
+import { Code } from "../../src/base/errors.js";
 import { DIGEST_FUNCTIONS } from "../../src/reapi/digest-function.js";
-import { Code } from "../../src/reapi/errors.js";
-import { re } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { re } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Client, collect } from "../support/client.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
 

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { describe, expect, it } from "vitest";
+import { Code } from "../../src/base/errors.js";
 import { toWire } from "../../src/reapi/digest.js";
-import { Code } from "../../src/reapi/errors.js";
-import { re } from "../../src/reapi/messages.js";
-import { Methods, method } from "../../src/reapi/methods.js";
+import { re } from "../../src/reapi/wire/messages.js";
+import { Methods, method } from "../../src/reapi/wire/methods.js";
 import { collect, wireDigestOf } from "../support/client.js";
 import { encodeFiles } from "../support/files.js";
 import { sharedHearth } from "../support/fixtures.js";

@@ -1,6 +1,6 @@
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Client, collect, responseOf } from "../support/client.js";
 import { startHearth } from "../support/fixtures.js";
 

@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { decode, encode, re, rpc } from "../../src/reapi/messages.js";
-import { Methods, STATUS_DETAILS_TRAILER } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { decode, encode, re, rpc } from "../../src/reapi/wire/messages.js";
+import { Methods, STATUS_DETAILS_TRAILER } from "../../src/reapi/wire/methods.js";
 import { blobName, collect, responseOf, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 

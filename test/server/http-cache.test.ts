@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, it } from "vitest";
-import { decode, encode, re } from "../../src/reapi/messages.js";
+import { decode, encode, re } from "../../src/reapi/wire/messages.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 

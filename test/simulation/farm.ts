@@ -1,4 +1,4 @@
-import type { ExecutorProfile } from "../../src/reapi/job.js";
+import type { ExecutorProfile } from "../../src/jobs/executor-link.js";
 import { Dispatcher } from "../../src/scheduler/dispatch/dispatcher.js";
 import { seededRandom } from "../support/seed.js";
 import { Clock } from "./clock.js";

@@ -1,8 +1,8 @@
 import { join } from "node:path";
-import { ACTION_KINDS } from "../../src/events/action-facts.js";
+import { GiB } from "../../src/base/units.js";
 import { HistoryStore } from "../../src/events/history/history-store.js";
 import type { BuildRecord } from "../../src/events/history/records.js";
-import { GiB } from "../../src/reapi/units.js";
+import { ACTION_KINDS } from "../../src/events/run-summary.js";
 import { wireDigestOf } from "../support/client.js";
 import { seededRandom } from "../support/seed.js";
 

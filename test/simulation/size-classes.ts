@@ -2,7 +2,7 @@ import { sizeClasses as settings } from "../../src/config/farm-schema.js";
 import type { Outcome } from "../../src/scheduler/size-class/action-stats.js";
 import { type Attempt, SizeClassAnalyzer } from "../../src/scheduler/size-class/analyzer.js";
 import { pageRank } from "../../src/scheduler/size-class/strategies.js";
-import type { SchedulerState } from "../../src/scheduler/state/table.js";
+import type { SchedulerState } from "../../src/scheduler/state/scheduler-state.js";
 import { seededRandom } from "../support/seed.js";
 
 const CLASSES = [1, 2, 4, 8];

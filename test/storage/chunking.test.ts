@@ -1,10 +1,10 @@
 import { createCipheriv, randomBytes } from "node:crypto";
 import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { re } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
-import { cutIntoChunks } from "../../src/storage/chunking/fast-cdc.js";
+import { Code } from "../../src/base/errors.js";
+import { re } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
+import { cutIntoChunks } from "../../src/storage/blobs/chunking/fast-cdc.js";
 import { Client, collect, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { TcpProxy } from "../support/proxy.js";

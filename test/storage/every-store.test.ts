@@ -1,7 +1,7 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { Code } from "../../src/base/errors.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { blobName, collect, wireDigestOf } from "../support/client.js";
 import { Hearth } from "../support/hearth.js";
 import { startS3 } from "../support/s3.js";

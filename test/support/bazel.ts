@@ -54,7 +54,7 @@ export class Workspace {
   async attempt(...args: string[]): Promise<BazelRun> {
     const start = performance.now();
     const startup = [`--output_base=${join(this.home, "output")}`, "--nohome_rc", ...TEST_STARTUP];
-    const [program, ...flags] = this.command;
+    const [program = "", ...flags] = this.command;
     const { all, failed, exitCode } = await execa(program, [...flags, ...startup, ...args], {
       cwd: this.folder,
       all: true,

@@ -1,6 +1,6 @@
-import { Outbox } from "../../src/reapi/link.js";
-import { bep, pack } from "../../src/reapi/messages.js";
-import { Methods } from "../../src/reapi/methods.js";
+import { bep, pack } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
+import { Outbox } from "../../src/rpc/streams.js";
 
 /** Sends events as Bazel does, numbered from `first`, and gives the numbers that were acknowledged. */
 export async function publish(client, invocationId, events, { first = 1, finish = true, projectId = "" } = {}) {

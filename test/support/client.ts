@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
+import { secondsAndNanos } from "../../src/base/time.js";
 import { digestOf, toWire } from "../../src/reapi/digest.js";
 import { type DigestFunction, SHA256 } from "../../src/reapi/digest-function.js";
-import { type CallOptions, GrpcClient } from "../../src/reapi/grpc-client.js";
+import { inInstance } from "../../src/reapi/resource-name.js";
 import {
   type Decoder,
   decode,
@@ -11,11 +12,10 @@ import {
   re,
   unpack,
   type WireDigest,
-} from "../../src/reapi/messages.js";
-import { Methods, REQUEST_METADATA_HEADER } from "../../src/reapi/methods.js";
-import { inInstance } from "../../src/reapi/resource-name.js";
-import { secondsAndNanos } from "../../src/reapi/time.js";
-import { concatChunks } from "../../src/storage/blob-store.js";
+} from "../../src/reapi/wire/messages.js";
+import { Methods, REQUEST_METADATA_HEADER } from "../../src/reapi/wire/methods.js";
+import { type CallOptions, GrpcClient } from "../../src/rpc/grpc-client.js";
+import { concatChunks } from "../../src/storage/blobs/blob-store.js";
 import { encodeFiles, type Files } from "./files.js";
 
 export interface ActionSpec {

@@ -1,7 +1,7 @@
 import { type Digest, digestOf, toWire } from "../../src/reapi/digest.js";
 import { type DigestFunction, SHA256 } from "../../src/reapi/digest-function.js";
-import type { re } from "../../src/reapi/messages.js";
 import { TreeBuilder } from "../../src/reapi/tree-builder.js";
+import type { re } from "../../src/reapi/wire/messages.js";
 
 export type FileSpec =
   | string

@@ -1,11 +1,11 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, onTestFinished } from "vitest";
-import type { Log } from "../../src/reapi/log.js";
-import { storeBytes } from "../../src/storage/blob-store.js";
-import { DirectoryCache } from "../../src/storage/directory-cache.js";
-import { DiskStore } from "../../src/storage/disk/disk-store.js";
-import { VerifiedBlobStore } from "../../src/storage/verified-blob-store.js";
+import type { Log } from "../../src/base/log.js";
+import { DiskStore } from "../../src/storage/backends/disk/disk-store.js";
+import { storeBytes } from "../../src/storage/blobs/blob-store.js";
+import { VerifiedBlobStore } from "../../src/storage/blobs/verified-blob-store.js";
+import { DirectoryCache } from "../../src/storage/inputs/directory-cache.js";
 import { encodeFiles, type Files } from "./files.js";
 import { FarmExecutor, Hearth, type HearthOptions, makeTemporaryFolder, removeFolder } from "./hearth.js";
 import { RedisServer } from "./redis.js";
@@ -89,7 +89,7 @@ export async function openStores({ directory = temporaryFolder(), maxBytes = 1 <
 }
 
 /** Lets unsandboxed actions report that they have started, and holds them until the test lets go. */
-export class Gate {
+export class Barrier {
   private readonly folder = temporaryFolder();
   readonly openFile = join(this.folder, "open");
   readonly arrivalsFile = join(this.folder, "arrivals");

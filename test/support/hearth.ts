@@ -1,10 +1,10 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { execa } from "execa";
+import { execa, type Options } from "execa";
+import { dirSync } from "tmp-promise";
 import { Client } from "./client.js";
 
 export const REPOSITORY = fileURLToPath(new URL("../..", import.meta.url));
@@ -37,8 +37,13 @@ export interface PoolFigures {
   readonly memoryBytes: number;
 }
 
-export function makeTemporaryFolder(): string {
-  return mkdtempSync(join(tmpdir(), "hearth-test-"));
+export function makeTemporaryFolder(tmpdir?: string): string {
+  return dirSync({ prefix: "hearth-test", keep: true, ...(tmpdir && { tmpdir }) }).name;
+}
+
+/** A process that runs until the test ends it, with the signal that the test chooses and no other. */
+export function startProcess(command: string, args: readonly string[], options: Options = {}): ChildProcess {
+  return execa(command, args, { buffer: false, reject: false, forceKillAfterDelay: false, ...options }) as ChildProcess;
 }
 
 export async function removeFolder(folder: string): Promise<void> {
@@ -69,7 +74,7 @@ abstract class HearthProcess {
       ...commandAndFlags,
       ...["--data-dir", this.dataDir, "--config", config, ...(options.flags ?? [])],
     ];
-    this.process = spawn(command, args, { env: { ...process.env, ...options.env } });
+    this.process = startProcess(command, args, { env: options.env });
     this.process.stdout?.on("data", (chunk) => {
       this.stdout += chunk;
     });
@@ -142,7 +147,7 @@ export class Hearth extends HearthProcess {
 
   /** Runs a client command, such as `workers`, against this server. */
   async command(...args: string[]): Promise<string> {
-    return (await execa(process.execPath, [HEARTH, ...args, "--server", this.url])).stdout;
+    return (await execa(process.execPath, [this.options.main ?? HEARTH, ...args, "--server", this.url])).stdout;
   }
 
   async pools(): Promise<PoolFigures[]> {

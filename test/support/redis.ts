@@ -1,7 +1,7 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
-import { makeTemporaryFolder, removeFolder } from "./hearth.js";
+import { makeTemporaryFolder, removeFolder, startProcess } from "./hearth.js";
 
 export async function freePort(): Promise<number> {
   const server = createServer();
@@ -34,10 +34,10 @@ export class RedisServer {
 
   resume(): Promise<void> {
     const flags = ["--bind", "127.0.0.1", "--port", String(this.port), "--save", "", "--dir", this.folder];
-    const server = spawn("redis-server", flags, { stdio: ["ignore", "pipe", "inherit"] });
+    const server = startProcess("redis-server", flags, { stdio: ["ignore", "pipe", "inherit"] });
     this.process = server;
     return new Promise((resolve, reject) => {
-      server.stdout.on("data", (chunk) => String(chunk).includes("Ready to accept") && resolve());
+      server.stdout?.on("data", (chunk) => String(chunk).includes("Ready to accept") && resolve());
       server.on("error", reject).on("exit", () => reject(new Error("redis-server has ended")));
     });
   }

@@ -1,7 +1,7 @@
-import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
-import { makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
+import type { Readable } from "node:stream";
+import { makeTemporaryFolder, REPOSITORY, removeFolder, startProcess } from "./hearth.js";
 
 const SCRIPT = join(REPOSITORY, "test/support/s3-server.cjs");
 
@@ -16,10 +16,10 @@ export interface S3Server {
 export async function startS3(): Promise<S3Server> {
   const folder = makeTemporaryFolder();
   // s3rver makes its continuation tokens with DES.
-  const server = spawn(process.execPath, ["--openssl-legacy-provider", "--no-deprecation", SCRIPT, folder], {
+  const server = startProcess(process.execPath, ["--openssl-legacy-provider", "--no-deprecation", SCRIPT, folder], {
     stdio: ["ignore", "pipe", "inherit"],
   });
-  const [port] = await once(server.stdout, "data");
+  const [port] = await once(server.stdout as Readable, "data");
   const credentials = { accessKeyId: "S3RVER", secretAccessKey: "S3RVER" };
   return {
     store: { type: "s3", bucket: "hearth", endpoint: `http://127.0.0.1:${Number(port)}`, credentials },

@@ -1,7 +1,6 @@
-import { mkdtempSync } from "node:fs";
 import { execaSync } from "execa";
 import { afterAll } from "vitest";
-import { type HearthOptions, REPOSITORY, removeFolder } from "./hearth.js";
+import { type HearthOptions, makeTemporaryFolder, REPOSITORY, removeFolder } from "./hearth.js";
 import { BECOME_UNPRIVILEGED, UNPRIVILEGED } from "./users.js";
 
 /** Runs a shell command as root in a mount namespace of the server's own, and then the server. */
@@ -11,7 +10,7 @@ export function afterMounting(script: string): string[] {
 
 /** Options for a server that runs as an ordinary user, wherever the repository is and whoever owns /dev/fuse. */
 export function asUnprivilegedUser(): HearthOptions {
-  const home = mkdtempSync("/tmp/hearth-test-");
+  const home = makeTemporaryFolder("/tmp");
   execaSync("chown", [String(UNPRIVILEGED.uid), home]);
   afterAll(() => removeFolder(home));
   const mounts = `mount --bind '${REPOSITORY}' /mnt; mount -t tmpfs none /srv; mknod -m 666 /srv/fuse c 10 229; mount --bind /srv/fuse /dev/fuse; cd /`;

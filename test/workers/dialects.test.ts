@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
+import { Code } from "../../src/base/errors.js";
 import { ColdReason } from "../../src/workers/cold-reason.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { expandFlagFiles, splitArguments } from "../../src/workers/flag-files.js";
+import { expandFlagFiles, splitArguments } from "../../src/workers/planning/flag-files.js";
 
 const expand = (args, files) =>
   expandFlagFiles(args, async (path) => (path in files ? Buffer.from(files[path]) : undefined));

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
-import { Code } from "../../src/reapi/errors.js";
-import { hearthV1 } from "../../src/reapi/messages.js";
-import { millisOf } from "../../src/reapi/time.js";
+import { Code } from "../../src/base/errors.js";
+import { millisOf } from "../../src/base/time.js";
+import { hearthV1 } from "../../src/reapi/wire/messages.js";
 import { auxiliary, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { processesWith } from "../support/processes.js";

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { encode, encodeField, workerProtocol } from "../../src/reapi/messages.js";
+import { encode, encodeField, workerProtocol } from "../../src/reapi/wire/messages.js";
 import { PROTOCOLS } from "../../src/workers/protocols/all.js";
 
 const response = fc.record({

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import type { Stats } from "node:fs";
-import { pace } from "../../reapi/pace.js";
-import { childPath } from "../../reapi/resolve-path.js";
+import { pace } from "../../base/async/pace.js";
+import { childPath } from "../../base/paths/resolve-path.js";
 import type { DiskFolder } from "./disk-folder.js";
 import { isInput, isUntouched, type Staged, type StagedDirectory, stampOf } from "./staged.js";
 import type { WriteWatch } from "./write-watch.js";

@@ -15,10 +15,11 @@ import {
   utimesSync,
 } from "node:fs";
 import { readdir } from "node:fs/promises";
-import { IS_LINUX } from "../../sandbox/libc.js";
-import type { Owner } from "../../sandbox/sandbox.js";
-import { readChunks, readChunksOf } from "../../storage/file-chunks.js";
-import { type Folder, type NodeInfo, outputText } from "../folder.js";
+import { readChunks, readChunksOf } from "../../base/os/file-chunks.js";
+import { IS_LINUX } from "../../base/os/libc.js";
+import type { NodeInfo } from "../../base/os/node-info.js";
+import type { Owner } from "../../base/os/owner.js";
+import { type Folder, outputText } from "../folder.js";
 import type { InputClock } from "../input-clock.js";
 import { certainlyHas } from "./quick-stamp.js";
 import { isUntouched, type Stamp } from "./staged.js";

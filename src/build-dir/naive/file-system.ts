@@ -1,7 +1,7 @@
 import { statfsSync, statSync, utimesSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Code, HearthError } from "../../reapi/errors.js";
-import { KiB } from "../../reapi/units.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { KiB } from "../../base/units.js";
 
 /** Some file systems refuse a write a little before their last block. */
 const MIN_FREE_BYTES = 256 * KiB;

@@ -1,13 +1,13 @@
 import { closeSync, fchmodSync, fchownSync, fstatSync, futimesSync, openSync } from "node:fs";
+import { pace } from "../../base/async/pace.js";
+import { Code, HearthError, hasCode } from "../../base/errors.js";
+import { writeChunks } from "../../base/os/file-chunks.js";
 import { type Digest, digestKey } from "../../reapi/digest.js";
 import type { InputFile } from "../../reapi/directory.js";
-import { Code, HearthError, hasCode } from "../../reapi/errors.js";
-import { pace } from "../../reapi/pace.js";
-import { writeChunks } from "../../storage/file-chunks.js";
-import { verifiedDownload } from "../../storage/verification.js";
+import { verifiedDownload } from "../../storage/blobs/verification.js";
 import { type DiskFolder, readIfUntouched } from "./disk-folder.js";
 import { type StagedLeaf, type Stamp, stampOf } from "./staged.js";
-import type { StagingParts } from "./tree-diff.js";
+import type { StagingParts } from "./staging-parts.js";
 
 const COPY_CHANGED = new HearthError(Code.DATA_LOSS, "an input changed while it was staged");
 

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { BuildDirectories } from "../build-directory.js";
 import { DiskFolder } from "./disk-folder.js";
 import { NaiveDirectory } from "./naive-directory.js";
-import type { StagingParts } from "./tree-diff.js";
+import type { StagingParts } from "./staging-parts.js";
 import { WriteWatch } from "./write-watch.js";
 
 /** `folder` is empty, and on the file system of the trash. */

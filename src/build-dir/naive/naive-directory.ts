@@ -1,15 +1,17 @@
 import { join } from "node:path";
+import { type PathList, type PathTree, pathTreeOf } from "../../base/paths/path-tree.js";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
-import { missingInputs } from "../../reapi/errors.js";
+import { missingInputs } from "../../reapi/missing-inputs.js";
 import type { BuildDirectory, DirectoryReport, DirectoryUse, StageOptions } from "../build-directory.js";
+import { withFolder } from "../folder.js";
 import { InputClock } from "../input-clock.js";
-import { type PathList, type PathTree, pathTreeOf } from "../path-tree.js";
 import { Adoption } from "./adoption.js";
 import { DiskFolder } from "./disk-folder.js";
 import { DISK_FULL, fileTimeIn, isFull, waitForClockTick } from "./file-system.js";
 import { Repair } from "./repair.js";
 import type { StagedDirectory } from "./staged.js";
-import { adoptEmptyFolder, type StagingParts, TreeDiff } from "./tree-diff.js";
+import type { StagingParts } from "./staging-parts.js";
+import { adoptEmptyFolder, TreeDiff } from "./tree-diff.js";
 
 /** The last action's result goes out first. */
 const EARLY_REPAIR_DELAY_MS = 10;
@@ -72,9 +74,9 @@ export class NaiveDirectory implements BuildDirectory {
     if (!isRepaired) await this.repair(keep);
     if (!this.staged.digest || !sameDigest(this.staged.digest, root)) {
       const diff = new TreeDiff(this.parts, this.path, signal);
-      await this.inRoot((folder) => diff.apply({ folder, staged: this.staged, path: "", keep }, root)).finally(() =>
-        this.noteLost(diff.displaced),
-      );
+      await withFolder(this.openRoot(), (folder) =>
+        diff.apply({ folder, staged: this.staged, path: "", keep }, root),
+      ).finally(() => this.noteLost(diff.displaced));
       if (diff.missing.length > 0) throw missingInputs(diff.missing);
     }
     await waitForClockTick(this.parts.probe);
@@ -97,7 +99,7 @@ export class NaiveDirectory implements BuildDirectory {
 
   async adoptChanges(): Promise<PathList> {
     const adoption = new Adoption(this.parts.writes);
-    await this.inRoot((folder) => adoption.run(folder, this.staged, ""));
+    await withFolder(this.openRoot(), (folder) => adoption.run(folder, this.staged, ""));
     await waitForClockTick(this.parts.probe);
     return adoption;
   }
@@ -150,8 +152,8 @@ export class NaiveDirectory implements BuildDirectory {
   private async repair(keep: PathTree | undefined): Promise<void> {
     this.restoreRoot();
     const repair = new Repair(this.parts);
-    await this.inRoot((folder) => repair.run({ folder, staged: this.staged, path: "", keep })).finally(() =>
-      this.noteLost(repair.damaged),
+    await withFolder(this.openRoot(), (folder) => repair.run({ folder, staged: this.staged, path: "", keep })).finally(
+      () => this.noteLost(repair.damaged),
     );
   }
 
@@ -161,11 +163,6 @@ export class NaiveDirectory implements BuildDirectory {
 
   private openRoot(): DiskFolder {
     return DiskFolder.open(this.place.parent.pathOf(this.place.name), { owner: this.parts.owner, clock: this.clock });
-  }
-
-  private async inRoot(use: (folder: DiskFolder) => Promise<void>): Promise<void> {
-    const folder = this.openRoot();
-    await use(folder).finally(() => folder.close());
   }
 
   /** A command without a sandbox can delete or replace the root itself. */

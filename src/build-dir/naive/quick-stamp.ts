@@ -1,4 +1,4 @@
-import { IS_LINUX, native } from "../../sandbox/libc.js";
+import { IS_LINUX, native } from "../../base/os/libc.js";
 import type { Stamp } from "./staged.js";
 
 const statx = native("int statx(int, const char*, int, unsigned int, void*)");

@@ -1,13 +1,13 @@
 import { isUtf8 } from "node:buffer";
-import { pace } from "../../reapi/pace.js";
-import { childPath } from "../../reapi/resolve-path.js";
-import { drain } from "../../storage/blob-store.js";
-import { verifiedUpload } from "../../storage/verification.js";
-import { lists, type PathTree, subtreeOf } from "../path-tree.js";
+import { pace } from "../../base/async/pace.js";
+import { lists, type PathTree, subtreeOf } from "../../base/paths/path-tree.js";
+import { childPath } from "../../base/paths/resolve-path.js";
+import { drain } from "../../storage/blobs/blob-store.js";
+import { verifiedUpload } from "../../storage/blobs/verification.js";
 import type { DiskFolder } from "./disk-folder.js";
 import { resetFolder } from "./reset-folder.js";
 import { isInput, isUntouched, type Staged, type StagedDirectory, stampOf, unexploredDirectory } from "./staged.js";
-import type { StagingParts } from "./tree-diff.js";
+import type { StagingParts } from "./staging-parts.js";
 
 /** A folder on disk, with the record of it and what is to be kept in it. */
 export interface Visit {

@@ -1,7 +1,7 @@
 import type { Stats } from "node:fs";
+import type { Owner } from "../../base/os/owner.js";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
 import type { InputEntry, InputFile, InputSymlink } from "../../reapi/directory.js";
-import type { Owner } from "../../sandbox/sandbox.js";
 
 /** Any change to a node moves its ctime, which no unprivileged process can set back. */
 export interface Stamp {

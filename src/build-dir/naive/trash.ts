@@ -2,10 +2,10 @@ import { lstatSync, renameSync, unlinkSync } from "node:fs";
 import { mkdir, readdir, rmdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { errnoOf } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
-import { pace } from "../../reapi/pace.js";
-import { MiB } from "../../reapi/units.js";
+import { pace } from "../../base/async/pace.js";
+import { errnoOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { MiB } from "../../base/units.js";
 import { DiskFolder } from "./disk-folder.js";
 
 /** Unlinking takes time in proportion to a file's size. */

@@ -1,29 +1,18 @@
 import { lstatSync } from "node:fs";
+import { mapSettling } from "../../base/async/map-settling.js";
+import { pace } from "../../base/async/pace.js";
+import { lists, subtreeOf } from "../../base/paths/path-tree.js";
+import { childPath } from "../../base/paths/resolve-path.js";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
-import type { DirectorySource, InputDirectory, InputFile } from "../../reapi/directory.js";
-import { mapSettling } from "../../reapi/map-settling.js";
-import { pace } from "../../reapi/pace.js";
-import { childPath } from "../../reapi/resolve-path.js";
-import type { Owner } from "../../sandbox/sandbox.js";
-import type { BlobStore } from "../../storage/blob-store.js";
-import { lists, subtreeOf } from "../path-tree.js";
+import type { InputDirectory, InputFile } from "../../reapi/directory.js";
 import type { DiskFolder } from "./disk-folder.js";
 import { InputCopier } from "./input-copier.js";
 import type { Visit } from "./repair.js";
 import { canServe, isUntouched, type StagedDirectory, stampOf, unexploredDirectory } from "./staged.js";
-import type { Trash } from "./trash.js";
-import type { WriteWatch } from "./write-watch.js";
+import type { StagingParts } from "./staging-parts.js";
 
 const FETCH_CONCURRENCY = 16;
 const NO_INPUTS: InputDirectory = new Map();
-
-export interface StagingParts {
-  readonly blobs: BlobStore;
-  readonly directories: DirectorySource;
-  readonly trash: Trash;
-  readonly owner?: Owner | undefined;
-  readonly writes?: WriteWatch | undefined;
-}
 
 /** Turns one staged tree into another, touching only what differs and skipping equal subtrees. */
 export class TreeDiff {

@@ -1,6 +1,6 @@
 import { readSync, statfsSync } from "node:fs";
-import { errnoOf } from "../../reapi/errors.js";
-import { checked, IS_LINUX, native } from "../../sandbox/libc.js";
+import { errnoOf } from "../../base/errors.js";
+import { checked, IS_LINUX, native } from "../../base/os/libc.js";
 
 const initWatches = native("int inotify_init1(int)");
 const addWatch = native("int inotify_add_watch(int, const char*, unsigned int)");

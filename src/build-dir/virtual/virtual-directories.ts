@@ -1,33 +1,42 @@
 import { join } from "node:path";
-import { hearthV1, pack } from "../../reapi/messages.js";
+import type { PathList } from "../../base/paths/path-tree.js";
+import { hearthV1, pack } from "../../reapi/wire/messages.js";
+import { type BlobSource, refOf } from "../../virtual-fs/blob-source.js";
+import { MountedFileSystem, type MountOptions } from "../../virtual-fs/mounted-file-system.js";
+import { fromRawName, toRawName } from "../../virtual-fs/raw-name.js";
+import type { NodeAddress, Staging } from "../../virtual-fs/thread-messages.js";
+import { fileTimeNs, millisOfNanos } from "../../virtual-fs/tree/file-clock.js";
 import type { BuildDirectories, BuildDirectory, DirectoryReport, DirectoryUse } from "../build-directory.js";
 import { InputClock } from "../input-clock.js";
-import type { PathList } from "../path-tree.js";
-import { type BlobSource, refOf } from "./blob-source.js";
-import { fileTimeNs, millisOfNanos } from "./fs/file-clock.js";
-import { MountedFileSystem, type MountOptions } from "./mounted-file-system.js";
-import { fromRawName, toRawName } from "./raw-name.js";
-import type { NodeAddress, Staging } from "./thread-messages.js";
 import { VirtualFolder } from "./virtual-folder.js";
 
 /** A worker that leaks a descriptor never closes it. After this its output is taken as it stands. */
-const WRITERS_PATIENCE_MS = 3000;
+const WRITERS_TIMEOUT_MS = 3000;
 
 /** Build directories on FUSE: an input root appears at once, and each part is fetched when it is first touched. */
 export class VirtualDirectories implements BuildDirectories {
-  private readonly fileSystem: MountedFileSystem;
-  private readonly suppliers = new Map<number, BlobSource["supply"]>();
   private lastId = 0;
 
-  constructor(private readonly options: Omit<MountOptions, "sourceOf"> & { readonly source: BlobSource }) {
-    this.fileSystem = new MountedFileSystem({
-      ...options,
-      sourceOf: (workspace) => ({ ...options.source, supply: this.suppliers.get(workspace) }),
-    });
+  static async mount(
+    options: Omit<MountOptions, "sourceOf"> & { readonly source: BlobSource },
+  ): Promise<VirtualDirectories> {
+    const suppliers = new Map<number, BlobSource["supply"]>();
+    const sourceOf = (workspace: number): BlobSource => ({ ...options.source, supply: suppliers.get(workspace) });
+    return new VirtualDirectories(
+      await MountedFileSystem.mount({ ...options, sourceOf }),
+      options.mountPoint,
+      suppliers,
+    );
   }
 
+  private constructor(
+    private readonly fileSystem: MountedFileSystem,
+    private readonly mountPoint: string,
+    private readonly suppliers: Map<number, BlobSource["supply"]>,
+  ) {}
+
   create(use: DirectoryUse): Promise<BuildDirectory> {
-    return this.createIn({ path: this.options.mountPoint }, String(this.lastId + 1), use);
+    return this.createIn({ path: this.mountPoint }, String(this.lastId + 1), use);
   }
 
   close(): Promise<void> {
@@ -56,8 +65,7 @@ export class VirtualDirectories implements BuildDirectories {
         await clock.waitUntilPast(() => millisOfNanos(fileTimeNs()));
         return lost;
       },
-      open: async () =>
-        new VirtualFolder(fileSystem, { workspace, names: [] }, performance.now() + WRITERS_PATIENCE_MS),
+      open: async () => new VirtualFolder(fileSystem, { workspace, names: [] }, performance.now() + WRITERS_TIMEOUT_MS),
       async finish(): Promise<DirectoryReport> {
         const { usage, fault, observed } = await fileSystem.call("report", workspace);
         clock.noteUse();

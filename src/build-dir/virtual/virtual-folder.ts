@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Folder, type NodeInfo, outputText } from "../folder.js";
-import type { MountedFileSystem } from "./mounted-file-system.js";
-import { toRawName } from "./raw-name.js";
-import type { NodeAddress } from "./thread-messages.js";
+import type { NodeInfo } from "../../base/os/node-info.js";
+import type { MountedFileSystem } from "../../virtual-fs/mounted-file-system.js";
+import { toRawName } from "../../virtual-fs/raw-name.js";
+import type { NodeAddress } from "../../virtual-fs/thread-messages.js";
+import { type Folder, outputText } from "../folder.js";
 
 /** A folder of the virtual file system, read from its thread and not through the kernel. */
 export class VirtualFolder implements Folder {

@@ -1,10 +1,10 @@
 import { mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Argv, CommandModule } from "yargs";
-import { type ActionStory, storyOf } from "../../events/action-story.js";
+import { invalidArgument } from "../../base/errors.js";
+import { type ActionDetails, loadActionDetails } from "../../events/details/action-details.js";
 import { type Digest, parseDigestName } from "../../reapi/digest.js";
-import { invalidArgument } from "../../reapi/errors.js";
-import { loadAction } from "../../storage/load-action.js";
+import { loadAction } from "../../storage/inputs/load-action.js";
 import { withServer } from "../connect.js";
 import { CLIENT_FLAGS, INSTANCE_FLAG } from "../flags.js";
 import { asJson, printable } from "../output.js";
@@ -28,11 +28,11 @@ export const actionCommand: CommandModule = {
         (argv) =>
           withServer(argv, async (client) => {
             const action = { instanceName: "", actionDigest: parseDigestName(argv.digest) };
-            const story = {
-              ...(await storyOf(action, remoteStorage(client, argv.instance))),
+            const details = {
+              ...(await loadActionDetails(action, remoteStorage(client, argv.instance))),
               instanceName: argv.instance,
             };
-            process.stdout.write(argv.json ? asJson(story) : printable(describe(story)));
+            process.stdout.write(argv.json ? asJson(details) : printable(describe(details)));
           }),
       )
       .command(
@@ -58,7 +58,7 @@ export const actionCommand: CommandModule = {
   handler: () => {},
 };
 
-function describe({ command, result }: ActionStory): string {
+function describe({ command, result }: ActionDetails): string {
   const block = (title: string, lines: readonly string[]): string[] =>
     lines.length > 0 ? [`${title}:`, ...lines.map((line) => `  ${line}`)] : [];
   const ofCommand = command && [

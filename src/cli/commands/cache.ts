@@ -1,8 +1,8 @@
 import type { Argv, CommandModule } from "yargs";
+import { formatBytes } from "../../base/units.js";
 import { loadConfig } from "../../config/load-config.js";
-import { hearthV1 } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
-import { formatBytes } from "../../reapi/units.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
 import { type StoreStats, statsOf, type VerifyProgress, verifyStores } from "../../storage/inspection.js";
 import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";

@@ -1,7 +1,7 @@
 import type { Argv, CommandModule } from "yargs";
+import { invalidArgument } from "../../base/errors.js";
 import { configJsonSchema } from "../../config/json-schema.js";
 import { loadConfig } from "../../config/load-config.js";
-import { invalidArgument } from "../../reapi/errors.js";
 import { asJson } from "../output.js";
 
 export const configCommand: CommandModule = {

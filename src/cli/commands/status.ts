@@ -1,7 +1,7 @@
 import type { Argv, CommandModule } from "yargs";
-import { hearthV1 } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
-import { formatDuration } from "../../reapi/units.js";
+import { formatDuration } from "../../base/units.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
 import type { FarmStatus } from "../../scheduler/farm-status.js";
 import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";

@@ -1,9 +1,9 @@
 import type { Argv, CommandModule } from "yargs";
-import type { GrpcClient } from "../../reapi/grpc-client.js";
-import { hearthV1 } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
-import { formatBytes, formatDuration } from "../../reapi/units.js";
-import { shortKey } from "../../workers/worker-key.js";
+import { formatBytes, formatDuration } from "../../base/units.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import type { GrpcClient } from "../../rpc/grpc-client.js";
+import { shortKey } from "../../workers/planning/worker-key.js";
 import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";
 import { asJson, formatTable, printable } from "../output.js";

@@ -1,10 +1,10 @@
 import { constants } from "node:fs";
 import { chmod, copyFile, mkdir, symlink, utimes, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { mapSettling } from "../../base/async/map-settling.js";
 import { digestKey } from "../../reapi/digest.js";
 import type { DirectorySource, InputEntry, InputFile } from "../../reapi/directory.js";
-import { mapSettling } from "../../reapi/map-settling.js";
-import type { BlobStore } from "../../storage/blob-store.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
 import { TRANSFER_CONCURRENCY, type Transfer } from "./transfer.js";
 
 export interface Download {

@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import PQueue from "p-queue";
-import { type Digest, parseDigest, toWire } from "../../reapi/digest.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import type { CallOptions, GrpcClient } from "../../reapi/grpc-client.js";
-import type { ActionId } from "../../reapi/job.js";
-import { Outbox } from "../../reapi/link.js";
-import { type ExecuteResponse, encode, hearthV1, re, unpack } from "../../reapi/messages.js";
-import { Methods, REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
-import { statusOf } from "../../reapi/status.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { answerWant } from "../../jobs/lazy-client.js";
+import type { ActionId } from "../../reapi/action-id.js";
+import { type Digest, toWire } from "../../reapi/digest.js";
+import { type ExecuteResponse, encode, hearthV1, re, unpack } from "../../reapi/wire/messages.js";
+import { Methods, REQUEST_METADATA_HEADER } from "../../reapi/wire/methods.js";
+import type { CallOptions, GrpcClient } from "../../rpc/grpc-client.js";
+import { Outbox } from "../../rpc/streams.js";
 import { TRANSFER_CONCURRENCY } from "./transfer.js";
 
 export async function execute(client: GrpcClient, action: ActionId): Promise<ExecuteResponse> {
@@ -32,10 +32,7 @@ export async function executeLazily(
     if (response) return response;
     if (output) print(new hearthV1.ConsoleOutput(output));
     if (!want) continue;
-    void uploads
-      .add(() => supply(parseDigest(want.digest, action.actionDigest.fn, "a wanted blob")))
-      .then(() => undefined, statusOf)
-      .then((status) => outbox.send({ supplied: { id: want.id, status } }));
+    void uploads.add(async () => outbox.send({ supplied: await answerWant(want, action.actionDigest.fn, supply) }));
   }
   throw noResult(client);
 }

@@ -1,10 +1,11 @@
-import { mkdir, mkdtemp, rename, rm } from "node:fs/promises";
+import { mkdir, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { withDir } from "tmp-promise";
 import type { DeclaredOutput } from "../../reapi/command.js";
 import { parseDigest } from "../../reapi/digest.js";
 import { SHA256 } from "../../reapi/digest-function.js";
 import type { InputEntry } from "../../reapi/directory.js";
-import type { ActionResult } from "../../reapi/messages.js";
+import type { ActionResult } from "../../reapi/wire/messages.js";
 import { type Download, writeEntry } from "./download.js";
 
 /** Replaces each declared output that the command has made, once the whole of it is here. Gives their paths. */
@@ -19,14 +20,12 @@ export async function fetchOutputs(
     if (!entry) continue;
     const target = join(folder, path);
     await mkdir(dirname(target), { recursive: true });
-    const staging = await mkdtemp(join(dirname(target), ".hearth-"));
-    try {
+    const replace = async ({ path: staging }: { path: string }): Promise<void> => {
       await writeEntry(join(staging, "new"), entry, download);
       await rm(target, { recursive: true, force: true });
       await rename(join(staging, "new"), target);
-    } finally {
-      await rm(staging, { recursive: true, force: true });
-    }
+    };
+    await withDir(replace, { tmpdir: dirname(target), prefix: ".hearth", unsafeCleanup: true });
     fetched.push(declaredPath);
   }
   return fetched;

@@ -1,9 +1,9 @@
 import type { DirectorySource } from "../../reapi/directory.js";
-import type { GrpcClient } from "../../reapi/grpc-client.js";
-import type { ActionCache } from "../../storage/action-cache.js";
-import type { BlobStore } from "../../storage/blob-store.js";
-import { DirectoryCache } from "../../storage/directory-cache.js";
-import { grpcStore } from "../../storage/remote/grpc-store.js";
+import type { GrpcClient } from "../../rpc/grpc-client.js";
+import type { ActionCache } from "../../storage/action-cache/action-cache.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import { DirectoryCache } from "../../storage/inputs/directory-cache.js";
+import { upstreamStore } from "../../storage/upstream/upstream-store.js";
 
 export interface RemoteStorage {
   readonly blobs: BlobStore;
@@ -13,6 +13,6 @@ export interface RemoteStorage {
 }
 
 export function remoteStorage(client: GrpcClient, instanceName: string): RemoteStorage {
-  const { blobs, actions } = grpcStore("server", client, instanceName);
+  const { blobs, actions } = upstreamStore("server", client, instanceName);
   return { blobs, directories: new DirectoryCache(blobs), actionCache: actions };
 }

@@ -1,5 +1,5 @@
-import { formatBytes } from "../../reapi/units.js";
-import type { Chunks } from "../../storage/blob-store.js";
+import { formatBytes } from "../../base/units.js";
+import type { Chunks } from "../../storage/blobs/blob-store.js";
 import { ProgressLine } from "../output.js";
 
 export const TRANSFER_CONCURRENCY = 16;

@@ -1,13 +1,13 @@
 import { lstat, readdir, readlink } from "node:fs/promises";
 import { join } from "node:path";
+import { mapSettling } from "../../base/async/map-settling.js";
+import { invalidArgument } from "../../base/errors.js";
+import { readChunks } from "../../base/os/file-chunks.js";
 import { type Digest, digestKey, toWire } from "../../reapi/digest.js";
 import { SHA256 } from "../../reapi/digest-function.js";
-import { invalidArgument } from "../../reapi/errors.js";
-import { mapSettling } from "../../reapi/map-settling.js";
-import type { re } from "../../reapi/messages.js";
 import { TreeBuilder } from "../../reapi/tree-builder.js";
-import type { BlobStore, Chunks } from "../../storage/blob-store.js";
-import { readChunks } from "../../storage/file-chunks.js";
+import type { re } from "../../reapi/wire/messages.js";
+import type { BlobStore, Chunks } from "../../storage/blobs/blob-store.js";
 import { TRANSFER_CONCURRENCY, Transfer } from "./transfer.js";
 
 interface Source {

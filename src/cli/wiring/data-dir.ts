@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import { mkdir, realpath } from "node:fs/promises";
 import { join } from "node:path";
-import { failedPrecondition, HearthError, messageOf } from "../../reapi/errors.js";
-import { tryLock } from "../../sandbox/file-lock.js";
-import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import { failedPrecondition, HearthError, messageOf } from "../../base/errors.js";
+import { tryLock } from "../../base/os/file-lock.js";
+import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
 import type { Context } from "../context.js";
 
 export const DATA_DIR_MARKER = "hearth.json";

@@ -1,31 +1,32 @@
 import { hostname } from "node:os";
-import { Audit } from "../../executor/audit.js";
-import { captureOnly } from "../../executor/capture-only.js";
-import { withCost } from "../../executor/cost.js";
-import { DirectoryShelf } from "../../executor/directory-shelf.js";
-import { withExecutorMetadata } from "../../executor/executor-metadata.js";
-import { IdleTime } from "../../executor/idle-time.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { captureOnly } from "../../executor/decorators/capture-only.js";
+import { withCost } from "../../executor/decorators/cost.js";
+import { withExecutorMetadata } from "../../executor/decorators/executor-metadata.js";
+import { Slots } from "../../executor/decorators/slots.js";
+import { withTreeCheck } from "../../executor/decorators/tree-check.js";
 import { machinePlatform } from "../../executor/machine-platform.js";
-import { withObservation } from "../../executor/observation.js";
-import { OneShotRunner } from "../../executor/one-shot-runner.js";
-import { routeToWorkers } from "../../executor/planned-runner.js";
-import { Prefetcher } from "../../executor/prefetcher.js";
-import { type PrewarmParts, prewarm } from "../../executor/prewarm.js";
-import { ProtocolFinder } from "../../executor/protocol-finder.js";
+import { DirectoryPool } from "../../executor/one-shot/directory-pool.js";
+import { withObservation } from "../../executor/one-shot/observation.js";
+import { OneShotRunner } from "../../executor/one-shot/one-shot-runner.js";
+import { Prefetcher } from "../../executor/prefetch/prefetcher.js";
 import { Readiness } from "../../executor/readiness.js";
-import { Slots } from "../../executor/slots.js";
-import { withTreeCheck } from "../../executor/tree-check.js";
-import { WorkerRunner } from "../../executor/worker-runner.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import type { ActionId, ExecutorLink } from "../../reapi/job.js";
+import { routeToWorkers } from "../../executor/route-to-workers.js";
+import type { ExecutorLink } from "../../jobs/executor-link.js";
+import type { ActionId } from "../../reapi/action-id.js";
 import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
-import { InputChecker } from "../../storage/input-checker.js";
-import { loadAction } from "../../storage/load-action.js";
-import { InputLists } from "../../workers/input-list.js";
-import { KeyMemory } from "../../workers/key-memory.js";
-import type { WorkerPlanner } from "../../workers/planner.js";
+import { InputChecker } from "../../storage/inputs/input-checker.js";
+import { loadAction } from "../../storage/inputs/load-action.js";
+import { LocalWorkerAdmin, type WorkerAdmin } from "../../workers/admin/worker-admin.js";
+import { WorkerKeyStore } from "../../workers/key-store.js";
+import type { WorkerPlanner } from "../../workers/planning/planner.js";
 import { WorkerPools } from "../../workers/pool/worker-pools.js";
-import { LocalWorkerAdmin, type WorkerAdmin } from "../../workers/worker-admin.js";
+import { IdleTime } from "../../workers/prewarm/idle-time.js";
+import { type PrewarmParts, prewarm } from "../../workers/prewarm/prewarm.js";
+import { InputLists } from "../../workers/protocols/input-list.js";
+import { Audit } from "../../workers/runners/audit.js";
+import { ProtocolFinder } from "../../workers/runners/protocol-finder.js";
+import { WorkerRunner } from "../../workers/runners/worker-runner.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { prepareMachine } from "./machine.js";
@@ -54,15 +55,21 @@ export async function startExecutor(
   const { slots, workers: settings, limits } = config;
   const { name = hostname(), sizeClass, prices, maxInfrastructureFailures, readinessPaths } = config.executor;
   const { blobs, directories } = storage;
-  const memory = await KeyMemory.open(dataDir.workerKeys, log);
-  onStop(() => memory.flush());
+  const keyStore = await WorkerKeyStore.open(dataDir.workerKeys, log);
+  onStop(() => keyStore.flush());
   const machine = await prepareMachine(context, dataDir, storage);
 
   const outputs = { blobs, maxOutputBytes: limits.outputSize };
-  const shelf = new DirectoryShelf(machine.buildDirectories, 3 * slots);
-  onStop(() => shelf.close());
+  const directoryPool = new DirectoryPool(machine.buildDirectories, 3 * slots);
+  onStop(() => directoryPool.close());
   const { terminationGrace: terminationGraceMs } = config.executor;
-  const oneShot = new OneShotRunner({ ...outputs, ...machine, shelf, maxLogBytes: limits.logSize, terminationGraceMs });
+  const oneShot = new OneShotRunner({
+    ...outputs,
+    ...machine,
+    directoryPool,
+    maxLogBytes: limits.logSize,
+    terminationGraceMs,
+  });
 
   const poolLimits = {
     maxPerKey: Math.min(settings.maxPerKey ?? slots, slots),
@@ -72,22 +79,22 @@ export async function startExecutor(
   };
   const pools = new WorkerPools(poolLimits, { ...machine, ...storage, log });
   onStop(() => pools.close());
-  const patience = {
+  const timeouts = {
     cancelGraceMs: settings.cancelGrace,
     silenceTimeoutMs: settings.silenceTimeout,
     terminationGraceMs,
   };
-  const workers = new WorkerRunner({ ...outputs, ...patience, pools, inputLists: new InputLists(directories) });
+  const workers = new WorkerRunner({ ...outputs, ...timeouts, pools, inputLists: new InputLists(directories) });
 
-  const finder = new ProtocolFinder({ workers, oneShot, memory, log });
+  const finder = new ProtocolFinder({ workers, oneShot, keyStore, log });
   const rate = settings.auditRate;
-  const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, memory, pools, log, withdraw }) : finder;
+  const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, keyStore, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
   const isVirtual = config.buildDir === "virtual";
   const prefetcher =
     isVirtual && storage.fillsLocalCache && config.executor.prefetch ? new Prefetcher(storage) : undefined;
   const observed = withObservation(oneShot, { ...storage, prefetcher, log });
-  const routed = routeToWorkers({ planner, memory, workers: audited, oneShot: observed });
+  const routed = routeToWorkers({ planner, keyStore, workers: audited, oneShot: observed });
   const checked = withTreeCheck(
     config.executor.captureOnly ? captureOnly : routed,
     new InputChecker(directories),
@@ -100,8 +107,8 @@ export async function startExecutor(
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
-  const warmUp = prewarmer(context, { memory, planner, workers, blobs, idleTime, slots, log }, pools);
-  warmUp(memory.entries().map(([id]) => id));
+  const warmUp = prewarmer(context, { keyStore, planner, workers, blobs, idleTime, slots, log }, pools);
+  warmUp(keyStore.entries().map(([id]) => id));
   return {
     link: {
       name,
@@ -116,10 +123,10 @@ export async function startExecutor(
         runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),
       slotsOutOfService: () => (readiness.isReady ? slots - runner.inService : slots),
       warmKeys: () => pools.warmKeys(slots),
-      prewarm: (keys) => warmUp(memory.adopt(keys)),
+      prewarm: (keys) => warmUp(keyStore.adopt(keys)),
     },
     unsandboxedBecause,
-    admin: new LocalWorkerAdmin(pools, memory),
+    admin: new LocalWorkerAdmin(pools, keyStore),
     interrupt(): void {
       pools.killAll();
       oneShot.interrupt();

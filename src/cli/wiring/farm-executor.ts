@@ -1,12 +1,12 @@
+import { invalidArgument } from "../../base/errors.js";
 import { DEFAULT_SERVER_URL } from "../../config/defaults.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
 import { SchedulerLink } from "../../executor/scheduler-link.js";
-import { invalidArgument } from "../../reapi/errors.js";
-import type { GrpcClient } from "../../reapi/grpc-client.js";
+import type { GrpcClient } from "../../rpc/grpc-client.js";
 import { tieredStore } from "../../storage/composite/tiered-store.js";
-import { grpcStore } from "../../storage/remote/grpc-store.js";
 import type { Store } from "../../storage/store.js";
-import { WorkerPlanner } from "../../workers/planner.js";
+import { upstreamStore } from "../../storage/upstream/upstream-store.js";
+import { WorkerPlanner } from "../../workers/planning/planner.js";
 import { connect } from "../connect.js";
 import type { Context } from "../context.js";
 import { claimDataDir } from "./data-dir.js";
@@ -29,7 +29,7 @@ export async function joinFarm(context: Context): Promise<{ ended: Promise<void>
 
   // A store that the config names is taken to be the farm's own, reached directly.
   const behindLocalCache = (fast: Store): Store =>
-    tieredStore("cached", { fast, slow: grpcStore("scheduler", blobClient, "") }, log);
+    tieredStore("cached", { fast, slow: upstreamStore("scheduler", blobClient, "") }, log);
   const storage = await openStorage(context, dataDir, config.store === LOCAL_STORE ? behindLocalCache : undefined);
   const link = new SchedulerLink(client, log);
   const planner = new WorkerPlanner({ ...storage, ...config.workers });

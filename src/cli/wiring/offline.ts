@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { failedPrecondition } from "../../base/errors.js";
 import type { Config } from "../../config/schema.js";
-import { failedPrecondition } from "../../reapi/errors.js";
 import type { Leaf } from "../../storage/inspection.js";
 import { withContext } from "../context.js";
 import { claimDataDir, DATA_DIR_MARKER } from "./data-dir.js";

@@ -1,17 +1,17 @@
 import { mkdir, rm } from "node:fs/promises";
 import { join } from "node:path";
-import { OutputPaths } from "../../build-dir/output-service/output-paths.js";
-import { StateFiles } from "../../build-dir/output-service/state-files.js";
-import { unmountFuse } from "../../build-dir/virtual/fuse/mount.js";
-import { openPoolDevice } from "../../build-dir/virtual/pool/pool-device.js";
+import { formatAddress, isLoopback } from "../../base/address.js";
+import { invalidArgument } from "../../base/errors.js";
+import { ownUser } from "../../base/os/owner.js";
 import { LOCAL_STORE } from "../../config/store-schema.js";
-import { formatAddress, isLoopback } from "../../reapi/address.js";
-import { invalidArgument } from "../../reapi/errors.js";
-import { ownUser } from "../../sandbox/sandbox.js";
+import { OutputPaths } from "../../output-service/output-paths.js";
+import { StateFiles } from "../../output-service/state-files.js";
 import { Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
 import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { serveOutputs } from "../../server/grpc/output-service.js";
-import { grpcStore } from "../../storage/remote/grpc-store.js";
+import { upstreamStore } from "../../storage/upstream/upstream-store.js";
+import { openPoolDevice } from "../../virtual-fs/file-pool/pool-device.js";
+import { unmountFuse } from "../../virtual-fs/fuse/mount.js";
 import { type ClientFlags, connectAsTold } from "../connect.js";
 import type { Context } from "../context.js";
 import { claimDataDir } from "./data-dir.js";
@@ -28,19 +28,19 @@ export async function startOutputService(context: Context, flags: ClientFlags): 
   const local = await new StoreBuilder(context, dataDir, () => async () => new Set()).open(LOCAL_STORE);
 
   const { outputs: mountPoint, outputStates, scratch } = dataDir;
-  unmountFuse(mountPoint);
+  await unmountFuse(mountPoint);
   for (const folder of [mountPoint, outputStates, scratch]) await mkdir(folder, { recursive: true, mode: 0o700 });
   const { path: pool, size } = config.filePool;
   const ownPool = join(scratch, "file-pool");
   onStop(() => rm(ownPool, { force: true }));
-  const paths = new OutputPaths({
+  const paths = await OutputPaths.mount({
     mountPoint,
     spillFolder: scratch,
     device: openPoolDevice(config.pathFrom(pool ?? ownPool), size),
     quota: { maxFiles: config.outputService.maxFiles, maxBytes: Number.POSITIVE_INFINITY },
     owner: ownUser(),
     local,
-    remoteOf: (instanceName) => grpcStore("server", client, instanceName),
+    remoteOf: (instanceName) => upstreamStore("server", client, instanceName),
     states: new StateFiles(outputStates, config.outputService, log),
     log,
   });

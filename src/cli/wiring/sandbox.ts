@@ -1,16 +1,16 @@
 import { existsSync } from "node:fs";
+import { failedPrecondition } from "../../base/errors.js";
 import { secretPathsOf } from "../../config/secret-paths.js";
-import { failedPrecondition } from "../../reapi/errors.js";
-import { Bubblewrap } from "../../sandbox/bubblewrap.js";
 import { CgroupView } from "../../sandbox/cgroups/cgroup-view.js";
 import { Cgroups } from "../../sandbox/cgroups/cgroups.js";
 import { readProcFiles } from "../../sandbox/cgroups/hierarchy.js";
-import { EnclosedSandbox } from "../../sandbox/enclosed-sandbox.js";
-import { Launcher } from "../../sandbox/launcher.js";
+import { Launcher } from "../../sandbox/launcher/launcher.js";
+import { LayeredSandbox } from "../../sandbox/layered-sandbox.js";
+import { Bubblewrap } from "../../sandbox/namespaces/bubblewrap.js";
+import { whyUnusable } from "../../sandbox/namespaces/probe.js";
 import { noSandbox } from "../../sandbox/no-sandbox.js";
-import { whyUnusable } from "../../sandbox/probe.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
-import { hashOf } from "../../workers/tool-inputs.js";
+import { hashOf } from "../../workers/planning/tool-inputs.js";
 import type { Context } from "../context.js";
 
 export interface SandboxFolders {
@@ -39,16 +39,14 @@ export async function chooseSandbox(context: Context, folders: SandboxFolders): 
   onStop(() => launcher.close());
 
   const unsandboxedBecause = bubblewrap
-    ? await whyUnusable(new EnclosedSandbox(launcher, [bubblewrap], 1), folders.probe)
+    ? await whyUnusable(new LayeredSandbox(launcher, [bubblewrap], 1), folders.probe)
     : "--sandbox is none";
   if (unsandboxedBecause && config.sandbox === "namespaces")
     throw failedPrecondition(`cannot sandbox actions: ${unsandboxedBecause}.`);
 
-  const enclosures = [cgroups, unsandboxedBecause ? undefined : bubblewrap].filter(
-    (enclosure) => enclosure !== undefined,
-  );
+  const isolators = [cgroups, unsandboxedBecause ? undefined : bubblewrap].filter((isolator) => isolator !== undefined);
   const sandbox =
-    enclosures.length > 0 ? new EnclosedSandbox(launcher, enclosures, 3 * config.slots) : noSandbox(launcher);
+    isolators.length > 0 ? new LayeredSandbox(launcher, isolators, 3 * config.slots) : noSandbox(launcher);
   return { sandbox, unsandboxedBecause };
 }
 

@@ -1,18 +1,18 @@
 import type { Config } from "../../config/schema.js";
-import { Admission } from "../../scheduler/admission.js";
-import { Matcher } from "../../scheduler/matching.js";
+import { Matcher } from "../../scheduler/executors/matching.js";
+import { Admission } from "../../scheduler/intake/admission.js";
 import { Scheduler } from "../../scheduler/scheduler.js";
 import { SizeClassAnalyzer } from "../../scheduler/size-class/analyzer.js";
 import { pageRank, smallestClass } from "../../scheduler/size-class/strategies.js";
 import { openEmbeddedState } from "../../scheduler/state/embedded-state.js";
-import type { SchedulerState } from "../../scheduler/state/table.js";
+import type { SchedulerState } from "../../scheduler/state/scheduler-state.js";
 import type { Context } from "../context.js";
 import type { ExecutorParts } from "./executor.js";
-import type { Insight } from "./insight.js";
+import type { Observability } from "./observability.js";
 
 export async function startScheduler(
   context: Context,
-  { dataDir, storage, planner, onRun }: Omit<ExecutorParts, "withdraw"> & Pick<Insight, "onRun">,
+  { dataDir, storage, planner, onRun }: Omit<ExecutorParts, "withdraw"> & Pick<Observability, "onRun">,
 ): Promise<Scheduler> {
   const { config, log, onStop } = context;
   const { execution, redis } = config;

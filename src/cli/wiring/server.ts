@@ -1,31 +1,31 @@
 import type { Config } from "../../config/schema.js";
-import { BotSessions } from "../../scheduler/bot-sessions.js";
+import { BotSessions } from "../../scheduler/executors/bot-sessions.js";
 import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { addServices } from "../../server/grpc/services.js";
 import { cacheRoutes } from "../../server/http/cache-routes.js";
 import { listenHttp } from "../../server/http/http-server.js";
 import { HEALTH_ROUTE, metricsRoute, type Route } from "../../server/http/route.js";
 import type { Listener } from "../../server/listener.js";
-import { Uploads } from "../../storage/uploads.js";
+import { Uploads } from "../../storage/blobs/uploads.js";
 import { pageRoutes } from "../../web/routes.js";
-import { FarmAdmin } from "../../workers/farm-admin.js";
-import { WorkerPlanner } from "../../workers/planner.js";
+import { FarmAdmin } from "../../workers/admin/farm-admin.js";
+import { WorkerPlanner } from "../../workers/planning/planner.js";
 import { pagesUrl, type Started } from "../banner.js";
 import type { Context } from "../context.js";
 import { claimDataDir } from "./data-dir.js";
 import { startExecutor } from "./executor.js";
-import { openGate } from "./gate.js";
-import { startInsight } from "./insight.js";
+import { listenerOptionsOf } from "./listener-options.js";
+import { startObservability } from "./observability.js";
 import { startScheduler } from "./scheduler.js";
 import { openStorage } from "./storage.js";
 
 /** Wires `hearth serve`: every part in one process, with direct calls between them. */
 export async function startServer(context: Context): Promise<Started> {
   const { config, log, onStop } = context;
-  const gate = await openGate(context);
+  const options = await listenerOptionsOf(context);
   const dataDir = await claimDataDir(context);
   let routes: readonly Route[] | undefined;
-  const http = await listenHttp(config.http, () => routes, gate);
+  const http = await listenHttp(config.http, () => routes, options);
   onStop(() => http.close());
 
   const storage = await openStorage(context, dataDir);
@@ -33,13 +33,13 @@ export async function startServer(context: Context): Promise<Started> {
   const uploads = new Uploads(blobs, config.uploadExpiry);
   onStop(() => uploads.close());
   const parts = { dataDir, storage, planner: new WorkerPlanner({ ...storage, ...config.workers }) };
-  const insight = await startInsight(context, {
+  const observability = await startObservability(context, {
     folder: dataDir.history,
     blobs,
     baseUrl: pagesUrl(http.address, config),
   });
-  const scheduler = await startScheduler(context, { ...parts, ...insight });
-  insight.metrics.watch(scheduler, storage.leaves);
+  const scheduler = await startScheduler(context, { ...parts, ...observability });
+  observability.metrics.watch(scheduler, storage.leaves);
   const executor =
     config.slots > 0
       ? await startExecutor(context, { ...parts, withdraw: (action) => actionCache.remove(action) })
@@ -59,18 +59,18 @@ export async function startServer(context: Context): Promise<Started> {
     executor?.interrupt();
     await stopped;
   });
-  const served = { ...storage, ...insight, uploads, scheduler, bots, admin, log };
+  const served = { ...storage, ...observability, uploads, scheduler, bots, admin, log };
   // The main address opens last, since an open port there tells scripts that all is ready.
   for (const { listen, services } of [...config.endpoints, config]) {
     listeners.unshift({
-      ...(await listenGrpc(listen, (router) => addServices(router, services, served), gate)),
+      ...(await listenGrpc(listen, (router) => addServices(router, services, served), options)),
       services,
     });
   }
   const servesCache = listeners.some(({ services }) => services.includes("cache"));
   routes = [
     HEALTH_ROUTE,
-    metricsRoute(insight.metrics.registry),
+    metricsRoute(observability.metrics.registry),
     ...(servesCache ? cacheRoutes({ ...storage, spoolFolder: dataDir.root }) : []),
     ...pageRoutes(served),
   ];

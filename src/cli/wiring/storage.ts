@@ -1,13 +1,13 @@
 import type { Digest } from "../../reapi/digest.js";
 import { type DirectorySource, type InputDirectory, parseDirectory } from "../../reapi/directory.js";
-import type { ActionCache } from "../../storage/action-cache.js";
-import { type BlobStore, readWhole } from "../../storage/blob-store.js";
-import { withCompletenessCheck } from "../../storage/complete-action-cache.js";
-import { DirectoryCache } from "../../storage/directory-cache.js";
-import { Holds } from "../../storage/holds.js";
+import type { ActionCache } from "../../storage/action-cache/action-cache.js";
+import { withCompletenessCheck } from "../../storage/action-cache/complete-action-cache.js";
+import { type BlobStore, readWhole } from "../../storage/blobs/blob-store.js";
+import { DirectoryCache } from "../../storage/inputs/directory-cache.js";
 import type { Leaf } from "../../storage/inspection.js";
-import { TwoPhaseCache } from "../../storage/observed/two-phase-cache.js";
+import { Pins } from "../../storage/pins.js";
 import type { Store } from "../../storage/store.js";
+import { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { StoreBuilder } from "./stores.js";
@@ -19,7 +19,7 @@ export interface Storage {
   readonly twoPhase: TwoPhaseCache;
   /** Blobs come over the network, into a cache on this machine. */
   readonly fillsLocalCache: boolean;
-  readonly holds: Holds;
+  readonly pins: Pins;
   readonly leaves: readonly Leaf[];
   readonly maxBlobBytes: number;
 }
@@ -30,12 +30,12 @@ export async function openStorage(
   dataDir: DataDir,
   around = (store: Store): Store => store,
 ): Promise<Storage> {
-  const holds = new Holds();
+  const pins = new Pins();
   let directories: DirectoryCache | undefined;
   const builder = new StoreBuilder(
     context,
     dataDir,
-    (own) => () => holds.neededKeys(async (digest) => directories?.peek(digest) ?? readDirectory(own(), digest)),
+    (own) => () => pins.neededKeys(async (digest) => directories?.peek(digest) ?? readDirectory(own(), digest)),
   );
   const { blobs, actions, maxBlobBytes, isLocal } = around(await builder.open(context.config.store));
   directories = new DirectoryCache(blobs);
@@ -44,7 +44,7 @@ export async function openStorage(
     ...parts,
     twoPhase: new TwoPhaseCache(parts),
     fillsLocalCache: !isLocal && builder.leaves.some((leaf) => leaf.isLocal),
-    holds,
+    pins,
     leaves: builder.leaves,
     maxBlobBytes,
   };

@@ -1,15 +1,15 @@
 import { mkdir } from "node:fs/promises";
 import { LOCAL_STORE, type StoreConfig } from "../../config/store-schema.js";
-import type { BlobStore } from "../../storage/blob-store.js";
+import { DiskStore } from "../../storage/backends/disk/disk-store.js";
+import { MemoryStore } from "../../storage/backends/memory-store.js";
+import type { NeededKeys, Retention } from "../../storage/backends/retention.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
 import { mirroredStore } from "../../storage/composite/mirrored-store.js";
 import { shardedStore } from "../../storage/composite/sharded-store.js";
 import { tieredStore } from "../../storage/composite/tiered-store.js";
-import { DiskStore } from "../../storage/disk/disk-store.js";
 import type { Leaf } from "../../storage/inspection.js";
-import { MemoryStore } from "../../storage/memory-store.js";
-import { grpcStore } from "../../storage/remote/grpc-store.js";
-import type { NeededKeys, Retention } from "../../storage/retention.js";
 import { type Store, storeOn } from "../../storage/store.js";
+import { upstreamStore } from "../../storage/upstream/upstream-store.js";
 import { connect } from "../connect.js";
 import type { Context } from "../context.js";
 import { type DataDir, lockFolder } from "./data-dir.js";
@@ -49,7 +49,7 @@ export class StoreBuilder {
       case "grpc": {
         const client = connect(settings.url, settings, config.pathFrom);
         onStop(() => client.close());
-        return grpcStore(name, client, settings.instance);
+        return upstreamStore(name, client, settings.instance);
       }
       default: {
         const store = await this.openLeaf(name, settings);
@@ -69,7 +69,7 @@ export class StoreBuilder {
 
   private async openLeaf(name: string, settings: LeafConfig): Promise<Leaf["store"] & { close(): unknown }> {
     const { config, log, onStop } = this.context;
-    if (settings.type === "s3") return (await import("../../storage/remote/s3-store.js")).S3Store.open(settings);
+    if (settings.type === "s3") return (await import("../../storage/backends/s3-store.js")).S3Store.open(settings);
 
     const { maxSize: maxBytes = config.maxCacheSize, maxCount, maxAge: maxAgeMs, lowWatermark, assumedAge } = settings;
     const retention: Retention = { maxBytes, maxCount, maxAgeMs, lowWatermark, assumedAgeMs: assumedAge };

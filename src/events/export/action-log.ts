@@ -1,13 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Changes } from "../../reapi/abort.js";
+import { ChangeNotifier } from "../../base/async/change-notifier.js";
+import { messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import type { Assignment } from "../../jobs/job.js";
 import { toWire } from "../../reapi/digest.js";
-import { messageOf } from "../../reapi/errors.js";
-import type { GrpcClient } from "../../reapi/grpc-client.js";
-import type { Assignment } from "../../reapi/job.js";
-import type { Log } from "../../reapi/log.js";
-import type { actionLogger, ExecuteResponse } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
+import type { actionLogger, ExecuteResponse } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import type { GrpcClient } from "../../rpc/grpc-client.js";
 
 const RETRY_MS = 1000;
 
@@ -17,7 +17,7 @@ type CompletedAction = actionLogger.CompletedAction.$Properties;
 export class ActionLog {
   dropped = 0;
   private readonly unacknowledged = new Set<CompletedAction>();
-  private readonly changes = new Changes();
+  private readonly changes = new ChangeNotifier();
   private readonly closing = new AbortController();
 
   constructor(
@@ -35,7 +35,7 @@ export class ActionLog {
     }
     const historicalExecuteResponse = { actionDigest: toWire(actionDigest), executeResponse };
     this.unacknowledged.add({ uuid: randomUUID(), instanceName, historicalExecuteResponse });
-    this.changes.announce();
+    this.changes.notify();
   }
 
   close(): void {

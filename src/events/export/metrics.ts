@@ -1,7 +1,7 @@
 import { Counter, collectDefaultMetrics, exponentialBuckets, Gauge, Histogram, Registry } from "prom-client";
 import type { Scheduler } from "../../scheduler/scheduler.js";
 import { type Leaf, statsOf } from "../../storage/inspection.js";
-import { ACTION_KINDS, type ActionFacts } from "../action-facts.js";
+import { ACTION_KINDS, type RunSummary } from "../run-summary.js";
 
 /** Clients choose mnemonics, so only so many get a label of their own. */
 const MAX_MNEMONICS = 50;
@@ -31,7 +31,7 @@ export class Metrics {
     for (const kind of ACTION_KINDS) if (kind !== "cached") this.runs.inc({ kind, mnemonic: "other" }, 0);
   }
 
-  ran(mnemonic: string, { kind, phases, timeSavedMs }: ActionFacts): void {
+  ran(mnemonic: string, { kind, phases, timeSavedMs }: RunSummary): void {
     if (this.mnemonics.size < MAX_MNEMONICS && /^[\w-]{1,64}$/.test(mnemonic)) this.mnemonics.add(mnemonic);
     this.runs.inc({ kind, mnemonic: this.mnemonics.has(mnemonic) ? mnemonic : "other" });
     if (timeSavedMs > 0) this.saved.inc(timeSavedMs / 1000);

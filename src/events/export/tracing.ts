@@ -2,15 +2,15 @@ import { ROOT_CONTEXT, SpanStatusCode, trace } from "@opentelemetry/api";
 import { OTLPTraceExporter } from "@opentelemetry/exporter-trace-otlp-http";
 import { resourceFromAttributes } from "@opentelemetry/resources";
 import { BasicTracerProvider, BatchSpanProcessor } from "@opentelemetry/sdk-trace-base";
-import { orNothingAfter } from "../../reapi/abort.js";
+import { orNothingAfter } from "../../base/async/abort.js";
+import type { Assignment } from "../../jobs/job.js";
 import { formatDigestName } from "../../reapi/digest.js";
-import type { Assignment } from "../../reapi/job.js";
-import type { ActionFacts } from "../action-facts.js";
+import type { RunSummary } from "../run-summary.js";
 
-const FLUSH_PATIENCE_MS = 1000;
+const FLUSH_TIMEOUT_MS = 1000;
 
 export interface Tracing {
-  add(action: Assignment, facts: ActionFacts): void;
+  add(action: Assignment, summary: RunSummary): void;
   close(): Promise<unknown>;
 }
 
@@ -39,6 +39,6 @@ export function openTracing(collector: { url: string; headers?: Record<string, s
       if (kind === "failed") span.setStatus({ code: SpanStatusCode.ERROR, message: error });
       span.end(new Date());
     },
-    close: () => orNothingAfter(provider.shutdown(), FLUSH_PATIENCE_MS).catch(() => {}),
+    close: () => orNothingAfter(provider.shutdown(), FLUSH_TIMEOUT_MS).catch(() => {}),
   };
 }

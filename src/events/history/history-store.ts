@@ -1,9 +1,9 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import type { Database, RootDatabase } from "lmdb";
-import { pace } from "../../reapi/pace.js";
-import { openLmdb } from "../../storage/disk/open-lmdb.js";
-import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import { pace } from "../../base/async/pace.js";
+import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
+import { openLmdb, transact } from "../../storage/backends/disk/open-lmdb.js";
 import {
   type ActionRecord,
   type BuildRecord,
@@ -60,7 +60,7 @@ export class HistoryStore {
   }
 
   add(entries: readonly Entry[]): Promise<void> {
-    return this.write(() => {
+    return transact(this.root, () => {
       for (const entry of entries) this.apply(entry);
     });
   }
@@ -118,7 +118,7 @@ export class HistoryStore {
     let bytes = kept.reduce((sum, { value }) => sum + value, 0);
     for (const { key, value } of kept) {
       if (bytes <= this.retention.maxSize && Date.now() - key[0] < this.retention.maxAge) return;
-      while (await this.write(() => this.dropSome(key)));
+      while (await transact(this.root, () => this.dropSome(key)));
       bytes -= value;
     }
   }
@@ -174,13 +174,6 @@ export class HistoryStore {
     void this.builds.remove(id);
     void this.ages.remove([firstSeenMs, id]);
     return false;
-  }
-
-  private write<Result>(change: () => Result): Promise<Result> {
-    // lmdb gives the cause of a failed commit as a second promise, which must be handled too.
-    return this.root
-      .transaction(change)
-      .catch((error: { commitError?: Promise<never> }) => error.commitError ?? Promise.reject(error));
   }
 }
 

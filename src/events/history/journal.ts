@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
-import { KiB, MiB } from "../../reapi/units.js";
+import { messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { KiB, MiB } from "../../base/units.js";
 import type { Entry } from "./records.js";
 
 /** Entries gather for this long, so that a busy build costs a few writes a second. */

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
-import type { ActionKind } from "../action-facts.js";
+import type { ActionKind } from "../run-summary.js";
 
 /** Everything in this file is a stored format, on disk and in Redis. */
 
-export interface BuildFacts {
+export interface BuildAttributes {
   readonly command?: string;
   readonly toolVersion?: string;
   readonly patterns?: readonly string[];
@@ -38,7 +38,7 @@ export interface ActionRecord {
 }
 
 export interface Records {
-  readonly facts: BuildFacts;
+  readonly facts: BuildAttributes;
   readonly options: readonly string[];
   readonly metrics: Readonly<Record<string, number>>;
   readonly console: string;
@@ -76,7 +76,7 @@ export interface Entry {
   readonly records: readonly BuildRecord[];
 }
 
-export interface BuildSummary extends BuildFacts {
+export interface BuildSummary extends BuildAttributes {
   readonly id: string;
   /** A reader needs the right to all of them. */
   readonly instances: readonly string[];

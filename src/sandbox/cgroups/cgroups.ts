@@ -1,7 +1,7 @@
 import { mkdir, readdir, readFile, rmdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { failedPrecondition, messageOf } from "../../reapi/errors.js";
-import type { Enclosure, Walls } from "../enclosure.js";
+import { failedPrecondition, messageOf } from "../../base/errors.js";
+import type { IsolationLayer, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { findPlacement, type Placement, readProcFiles } from "./hierarchy.js";
 import { LIMIT_SETTINGS, type LimitSettings, type ResourceLimits } from "./settings.js";
@@ -14,7 +14,7 @@ interface PlacedLimit extends LimitSettings, Placement {
 }
 
 /** Puts each command in a cgroup of its own, below Hearth's. */
-export class Cgroups implements Enclosure {
+export class Cgroups implements Isolator {
   private lastId = 0;
 
   /** `name` is this executor's alone, and the same after a restart. Gives nothing if no limit is set. */
@@ -31,7 +31,7 @@ export class Cgroups implements Enclosure {
       const cgroups = new Cgroups(placed, name);
       await cgroups.removeAll();
       await delegate(placed.filter(({ version }) => version === 2));
-      await (await cgroups.build()).takeDown?.({ code: 0 });
+      await (await cgroups.setUp()).tearDown?.({ code: 0 });
       return cgroups;
     } catch (error) {
       throw failedPrecondition(
@@ -46,7 +46,7 @@ export class Cgroups implements Enclosure {
     private readonly name: string,
   ) {}
 
-  async build(): Promise<Walls> {
+  async setUp(): Promise<IsolationLayer> {
     const group = `${this.name}-${++this.lastId}`;
     const folders = [...new Set(this.limits.map(({ folder }) => join(folder, group)))];
     for (const folder of folders) await mkdir(folder, { recursive: true });
@@ -55,12 +55,12 @@ export class Cgroups implements Enclosure {
         await writeFile(join(folder, group, file), String(value)).catch((error) => optional || Promise.reject(error));
       }
     }
-    const takeDown = async (exit: Exit): Promise<Partial<Exit>> => {
+    const tearDown = async (exit: Exit): Promise<Partial<Exit>> => {
       const limit = await this.breachedLimit(group, exit);
       await Promise.allSettled(folders.map((folder) => rmdir(folder)));
       return { limit };
     };
-    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], cgroups: folders, takeDown };
+    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], cgroups: folders, tearDown };
   }
 
   /** Those that a crash left, or that were still busy when their command ended. */

@@ -1,5 +1,5 @@
 import { join, relative } from "node:path";
-import { readProcFile } from "../procfs.js";
+import { readProcFile } from "../launcher/procfs.js";
 
 export type Controller = "memory" | "pids" | "cpu" | "cpuacct" | "cpuset";
 

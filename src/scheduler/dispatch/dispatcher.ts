@@ -1,5 +1,5 @@
-import type { ExecutorProfile, WarmKey } from "../../reapi/job.js";
-import type { Needs } from "../matching.js";
+import type { ExecutorProfile, WarmKey } from "../../jobs/executor-link.js";
+import type { Needs } from "../executors/matching.js";
 import { FairQueue, type Queued } from "./fair-queue.js";
 import { Heap } from "./heap.js";
 import { KeyWarmth } from "./warmth.js";
@@ -29,7 +29,7 @@ interface Queue {
   readonly key: string;
   readonly needs: Dispatchable["needs"];
   readonly fair: FairQueue<Entry>;
-  readonly patient: Heap<Entry>;
+  readonly awaitingWarm: Heap<Entry>;
   readonly kinds: Set<Kind>;
 }
 
@@ -108,9 +108,9 @@ export class Dispatcher {
     const { queue } = entry;
     this.entries.delete(taskId);
     queue.fair.remove(entry);
-    if (queue.patient.remove(entry))
+    if (queue.awaitingWarm.remove(entry))
       this.changeWarmth(keyOf(entry), undefined, (warmth) => warmth.waiting.delete(entry));
-    if (queue.fair.peek() || queue.patient.size > 0) return;
+    if (queue.fair.peek() || queue.awaitingWarm.size > 0) return;
     this.queues.delete(queue.key);
     for (const kind of queue.kinds) kind.queues.delete(queue);
   }
@@ -141,16 +141,16 @@ export class Dispatcher {
 
   /** Those that have been set aside have had their turn, so they rank before all others, by their deadlines. */
   private headOf(queue: Queue): { entry: Entry; rank: number } | undefined {
-    const [patient, next] = [queue.patient.peek(), queue.fair.peek()];
-    const isOverdue = patient && (patient.deadline ?? 0) <= this.hooks.now();
-    if (isOverdue && (!next || patient.priority <= next.item.priority)) return ranked(patient);
+    const [awaitingWarm, next] = [queue.awaitingWarm.peek(), queue.fair.peek()];
+    const isOverdue = awaitingWarm && (awaitingWarm.deadline ?? 0) <= this.hooks.now();
+    if (isOverdue && (!next || awaitingWarm.priority <= next.item.priority)) return ranked(awaitingWarm);
     return next && { entry: next.item, rank: next.turn };
   }
 
   private *waitingFor(node: Node): Iterable<{ entry: Entry; rank: number }> {
     for (const key of node.keys) {
       const warmth = this.warmth.get(key);
-      const [entry] = warmth?.hasSeatOn(node) ? warmth.waiting : [];
+      const [entry] = warmth?.hasFreeWorkerOn(node) ? warmth.waiting : [];
       if (entry?.queue.kinds.has(node.kind)) yield ranked(entry);
     }
   }
@@ -158,17 +158,17 @@ export class Dispatcher {
   /** Starts the task where it is warm, sets it aside to wait for that, or else starts it on `offered`. */
   private place(entry: Entry, offered: Node): void {
     const warmth = this.warmth.get(keyOf(entry));
-    const warm = warmth && (warmth.hasSeatOn(offered) ? offered : idleAndWarm(warmth, entry));
-    const patienceMs = warmth && !warm && entry.deadline === undefined ? warmth.patienceMs(this.hooks.now()) : 0;
-    if (patienceMs === 0) {
+    const warm = warmth && (warmth.hasFreeWorkerOn(offered) ? offered : idleAndWarm(warmth, entry));
+    const maxWaitMs = warmth && !warm && entry.deadline === undefined ? warmth.maxWaitMs(this.hooks.now()) : 0;
+    if (maxWaitMs === 0) {
       this.start(entry, warm ?? offered);
       return;
     }
-    entry.deadline = this.hooks.now() + patienceMs;
+    entry.deadline = this.hooks.now() + maxWaitMs;
     entry.queue.fair.remove(entry);
-    entry.queue.patient.put(entry);
+    entry.queue.awaitingWarm.put(entry);
     warmth?.waiting.add(entry);
-    this.hooks.after(patienceMs, () => this.drain(entry.queue));
+    this.hooks.after(maxWaitMs, () => this.drain(entry.queue));
   }
 
   private start(entry: Entry, node: Node): void {
@@ -193,15 +193,15 @@ export class Dispatcher {
     change(warmth);
     if (warmth.isUnused) this.warmth.delete(key);
     else this.warmth.set(key, warmth);
-    if (node && warmth.seats.has(node)) node.keys.add(key);
+    if (node && warmth.workers.has(node)) node.keys.add(key);
     else node?.keys.delete(key);
   }
 
   private queueFor(key: string, needs: Dispatchable["needs"]): Queue {
     const known = this.queues.get(key);
     if (known) return known;
-    const patient = new Heap<Entry>((left, right) => (left.deadline ?? 0) < (right.deadline ?? 0));
-    const queue: Queue = { key, needs, patient, fair: new FairQueue(() => ++this.counter), kinds: new Set() };
+    const awaitingWarm = new Heap<Entry>((left, right) => (left.deadline ?? 0) < (right.deadline ?? 0));
+    const queue: Queue = { key, needs, awaitingWarm, fair: new FairQueue(() => ++this.counter), kinds: new Set() };
     this.queues.set(key, queue);
     for (const kind of this.kinds.values()) this.pair(queue, kind);
     return queue;
@@ -224,7 +224,7 @@ export class Dispatcher {
 }
 
 function idleAndWarm(warmth: KeyWarmth<Node, Entry>, entry: Entry): Node | undefined {
-  for (const [node, { taken, capacity }] of warmth.seats) {
+  for (const [node, { taken, capacity }] of warmth.workers) {
     if (taken < capacity && node.busy < node.slots && entry.queue.kinds.has(node.kind)) return node;
   }
   return undefined;

@@ -1,14 +1,14 @@
-import type { WarmKey } from "../../reapi/job.js";
+import type { WarmKey } from "../../jobs/executor-link.js";
 
 /** However slow a tool is to start, no action waits longer than this for a warm one. */
-const MAX_PATIENCE_MS = 30_000;
+const MAX_WAIT_MS = 30_000;
 /** Waiting that is this many warm-ups ago says nothing of the demand now. */
 const REGRET_HORIZON = 10;
 
 /** Where one key is warm, within one size class, and whether waiting for that pays. */
 export class KeyWarmth<Executor, Task> {
   /** How many requests each executor can take warm, and how many it has. */
-  readonly seats = new Map<Executor, { capacity: number; taken: number }>();
+  readonly workers = new Map<Executor, { capacity: number; taken: number }>();
   /** The tasks that wait for a warm worker, oldest first. */
   readonly waiting = new Set<Task>();
   private capacity = 0;
@@ -18,22 +18,22 @@ export class KeyWarmth<Executor, Task> {
   private regrettedAt = 0;
 
   get isUnused(): boolean {
-    return this.seats.size === 0 && this.waiting.size === 0;
+    return this.workers.size === 0 && this.waiting.size === 0;
   }
 
-  hasSeatOn(executor: Executor): boolean {
-    const seats = this.seats.get(executor);
-    return seats !== undefined && seats.taken < seats.capacity;
+  hasFreeWorkerOn(executor: Executor): boolean {
+    const workers = this.workers.get(executor);
+    return workers !== undefined && workers.taken < workers.capacity;
   }
 
   report(executor: Executor, report: WarmKey | undefined): void {
     if (report && report.requestMs > 0) [this.warmUpMs, this.requestMs] = [report.warmUpMs, report.requestMs];
-    this.set(executor, report?.capacity ?? 0, this.seats.get(executor)?.taken ?? 0);
+    this.set(executor, report?.capacity ?? 0, this.workers.get(executor)?.taken ?? 0);
   }
 
-  /** A request that finds no seat starts a worker, which counts from now on. */
+  /** A request that finds no free worker starts a worker, which counts from now on. */
   occupy(executor: Executor, change: 1 | -1): void {
-    const { capacity = 0, taken = 0 } = this.seats.get(executor) ?? {};
+    const { capacity = 0, taken = 0 } = this.workers.get(executor) ?? {};
     this.set(executor, capacity, Math.max(taken + change, 0));
   }
 
@@ -45,7 +45,7 @@ export class KeyWarmth<Executor, Task> {
    * How long a task should wait for a warm worker rather than start one; 0 if not at all. Each short
    * wait pays by itself, but steady demand would wait for ever, so a worker is added once the waits add up to its cost.
    */
-  patienceMs(now: number): number {
+  maxWaitMs(now: number): number {
     const waitMs = ((this.waiting.size + 1) * this.requestMs) / (this.capacity + 1);
     if (now - this.regrettedAt > REGRET_HORIZON * this.warmUpMs) this.regretMs = 0;
     if (this.capacity === 0 || this.regretMs + waitMs >= this.warmUpMs) {
@@ -53,13 +53,13 @@ export class KeyWarmth<Executor, Task> {
       return 0;
     }
     [this.regretMs, this.regrettedAt] = [this.regretMs + waitMs, now];
-    return Math.min(this.warmUpMs, MAX_PATIENCE_MS);
+    return Math.min(this.warmUpMs, MAX_WAIT_MS);
   }
 
   private set(executor: Executor, reported: number, taken: number): void {
     const capacity = Math.max(reported, taken);
-    this.capacity += capacity - (this.seats.get(executor)?.capacity ?? 0);
-    if (capacity > 0) this.seats.set(executor, { capacity, taken });
-    else this.seats.delete(executor);
+    this.capacity += capacity - (this.workers.get(executor)?.capacity ?? 0);
+    if (capacity > 0) this.workers.set(executor, { capacity, taken });
+    else this.workers.delete(executor);
   }
 }

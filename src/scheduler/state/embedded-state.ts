@@ -1,10 +1,11 @@
 import { LRUCache } from "lru-cache";
 import { z } from "zod";
-import type { Log } from "../../reapi/log.js";
-import { MiB } from "../../reapi/units.js";
-import { readVersioned, writeVersioned } from "../../storage/versioned-file.js";
+import type { Log } from "../../base/log.js";
+import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
+import { MiB } from "../../base/units.js";
 import { type ActionStats, actionStatsSchema } from "../size-class/action-stats.js";
-import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
+import { makeTables, type SchedulerState } from "./scheduler-state.js";
+import type { Table, TableListener, TableRules } from "./table.js";
 
 /** Of JSON, for each table's values that expire. The oldest go sooner if there are more. */
 const MAX_EXPIRING_BYTES = 16 * MiB;

@@ -1,6 +1,6 @@
 import { Redis } from "ioredis";
-import { failedPrecondition, messageOf } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
+import { failedPrecondition, messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
 
 /** A command waits this long for Redis to come back, so that a quick restart costs clients nothing. */
 const COMMAND_TIMEOUT_MS = 10_000;

@@ -1,12 +1,13 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Redis } from "ioredis";
-import { Code, HearthError, messageOf } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
-import { Turns } from "../../reapi/turns.js";
-import { checkVersion } from "../../storage/versioned-file.js";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
+import { Code, HearthError, messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { checkVersion } from "../../base/os/versioned-file.js";
 import { RedisConnections, type RedisOptions } from "./redis-connections.js";
-import { makeTables, type SchedulerState, type Table, type TableListener, type TableRules } from "./table.js";
+import { makeTables, type SchedulerState } from "./scheduler-state.js";
+import type { Table, TableListener, TableRules } from "./table.js";
 
 const FORMAT = { format: "hearth-scheduler-state", version: 1 };
 const MAX_CONFLICTS = 100;
@@ -40,7 +41,7 @@ class RedisTable<Value> implements Table<Value> {
   /** Starts each key, and names the channel. */
   private readonly prefix: string;
   /** So that only other servers can cause a conflict. */
-  private readonly turns = new Turns();
+  private readonly mutex = new KeyedMutex();
 
   constructor(
     private readonly rules: TableRules<Value>,
@@ -54,7 +55,7 @@ class RedisTable<Value> implements Table<Value> {
   }
 
   update(key: string, change: (current: Value | undefined) => Value | undefined): Promise<Value | undefined> {
-    return this.turns.take(key, () => this.swap(key, change));
+    return this.mutex.run(key, () => this.swap(key, change));
   }
 
   private async swap(

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { Code, HearthError } from "../../reapi/errors.js";
+import { Code, HearthError } from "../../base/errors.js";
 import { Caller, type Grant } from "./caller.js";
 
 /** What a request carries, over gRPC or HTTP. */

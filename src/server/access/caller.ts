@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { choice } from "../../reapi/choice.js";
-import { Code, HearthError, quote } from "../../reapi/errors.js";
+import { choice } from "../../base/choice.js";
+import { Code, HearthError, quote } from "../../base/errors.js";
 import { matchesInstance } from "../../reapi/resource-name.js";
 
 const ROLES = ["read", "write", "execute", "executor", "admin"] as const;

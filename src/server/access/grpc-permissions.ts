@@ -1,5 +1,5 @@
-import { Methods } from "../../reapi/methods.js";
 import { instanceOfResource } from "../../reapi/resource-name.js";
+import { Methods } from "../../reapi/wire/methods.js";
 import type { Caller, Permission } from "./caller.js";
 
 type Check = (caller: Caller, instanceName: string) => void;

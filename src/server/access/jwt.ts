@@ -1,7 +1,7 @@
 import { createPublicKey } from "node:crypto";
 import { createLocalJWKSet, type JWTVerifyGetKey, jwtVerify } from "jose";
 import { LRUCache } from "lru-cache";
-import { Code, HearthError, messageOf } from "../../reapi/errors.js";
+import { Code, HearthError, messageOf } from "../../base/errors.js";
 import { type Grant, grantsSchema } from "./caller.js";
 
 export interface JwtRules {

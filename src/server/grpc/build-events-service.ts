@@ -1,5 +1,5 @@
 import type { Recorder } from "../../events/recorder.js";
-import { Methods } from "../../reapi/methods.js";
+import { Methods } from "../../reapi/wire/methods.js";
 import type { Router } from "./router.js";
 
 export function serveBuildEvents(router: Router, recorder: Recorder): void {

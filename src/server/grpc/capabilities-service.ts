@@ -2,12 +2,12 @@ import { OUTPUT_NODE_PROPERTIES } from "../../reapi/command.js";
 import { COMPRESSORS } from "../../reapi/compressor.js";
 import { DIGEST_FUNCTIONS, SHA256 } from "../../reapi/digest-function.js";
 import { TOOL_INPUT_PROPERTY } from "../../reapi/directory.js";
-import { re } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
 import { parseInstanceName } from "../../reapi/resource-name.js";
-import { CDC } from "../../storage/chunking/fast-cdc.js";
+import { re } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import { CDC } from "../../storage/blobs/chunking/fast-cdc.js";
 import type { Permission } from "../access/caller.js";
-import { MAX_BATCH_BYTES } from "./cas-service.js";
+import { MAX_BATCH_BYTES } from "./cache/cas-service.js";
 import type { Router } from "./router.js";
 
 export interface Offer {

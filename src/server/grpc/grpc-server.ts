@@ -1,10 +1,10 @@
 import { promisify } from "node:util";
 import { logVerbosity, Server, ServerCredentials, setLogVerbosity } from "@grpc/grpc-js";
-import { orNothingAfter } from "../../reapi/abort.js";
-import { type Address, formatAddress } from "../../reapi/address.js";
-import { MAX_GRPC_MESSAGE_BYTES } from "../../reapi/grpc-client.js";
-import { MiB } from "../../reapi/units.js";
-import { cannotListen, type Gate, type Listener } from "../listener.js";
+import { type Address, formatAddress } from "../../base/address.js";
+import { orNothingAfter } from "../../base/async/abort.js";
+import { MiB } from "../../base/units.js";
+import { MAX_GRPC_MESSAGE_BYTES } from "../../rpc/grpc-client.js";
+import { cannotListen, type Listener, type ListenerOptions } from "../listener.js";
 import { serveDiscovery } from "./discovery.js";
 import { renewConnectionsBeforeResetLimit } from "./reset-budget.js";
 import { Router } from "./router.js";
@@ -14,9 +14,9 @@ const SHUTDOWN_GRACE_MS = 1000;
 export async function listenGrpc(
   address: Address,
   addServices: (router: Router) => void,
-  gate: Gate,
+  options: ListenerOptions,
 ): Promise<Listener> {
-  const { tls } = gate;
+  const { tls } = options;
   // grpc-js would print its own account of a failed bind beside ours.
   if (!process.env.GRPC_VERBOSITY) setLogVerbosity(logVerbosity.NONE);
   const server = new Server({
@@ -27,7 +27,7 @@ export async function listenGrpc(
     "grpc.keepalive_time_ms": 60_000,
     "grpc.enable_channelz": 0,
   });
-  const router = new Router(server, gate);
+  const router = new Router(server, options);
   addServices(router);
   const markStopping = serveDiscovery(server, [...router.services]);
 

@@ -1,7 +1,7 @@
 import type { Metadata } from "@grpc/grpc-js";
-import type { Origin } from "../../reapi/job.js";
-import { decode, re } from "../../reapi/messages.js";
-import { REQUEST_METADATA_HEADER } from "../../reapi/methods.js";
+import type { Origin } from "../../jobs/job.js";
+import { decode, re } from "../../reapi/wire/messages.js";
+import { REQUEST_METADATA_HEADER } from "../../reapi/wire/methods.js";
 
 const MAX_LENGTH = 256;
 

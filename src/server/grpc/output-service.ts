@@ -1,12 +1,12 @@
-import type { OutputPath } from "../../build-dir/output-service/output-path.js";
-import type { OutputPaths } from "../../build-dir/output-service/output-paths.js";
-import { isPlainPath } from "../../build-dir/output-service/state-files.js";
-import { fromRawName } from "../../build-dir/virtual/raw-name.js";
+import { Code, invalidArgument, quote } from "../../base/errors.js";
+import type { OutputPath } from "../../output-service/output-path.js";
+import type { OutputPaths } from "../../output-service/output-paths.js";
+import { isPlainPath } from "../../output-service/state-files.js";
 import { parseDigest, toWire } from "../../reapi/digest.js";
 import { digestFunctionOf, SHA256 } from "../../reapi/digest-function.js";
-import { Code, invalidArgument, quote } from "../../reapi/errors.js";
-import { type outputService, outputServiceRev2, pack, unpack } from "../../reapi/messages.js";
-import { Methods } from "../../reapi/methods.js";
+import { type outputService, outputServiceRev2, pack, unpack } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import { fromRawName } from "../../virtual-fs/raw-name.js";
 import type { Router } from "./router.js";
 
 const { StartBuildArgs, FileArtifactLocator } = outputServiceRev2;

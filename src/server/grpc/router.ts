@@ -11,14 +11,15 @@ import {
   type sendUnaryData,
   type UntypedHandleCall,
 } from "@grpc/grpc-js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import { unlessSilent } from "../../reapi/link.js";
-import { decode, encode, rpc } from "../../reapi/messages.js";
-import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/methods.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { missingInputsOf } from "../../reapi/missing-inputs.js";
 import { statusOf } from "../../reapi/status.js";
+import { decode, encode, rpc } from "../../reapi/wire/messages.js";
+import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/wire/methods.js";
+import { unlessSilent } from "../../rpc/streams.js";
 import type { Caller } from "../access/caller.js";
 import { authorize } from "../access/grpc-permissions.js";
-import type { Gate } from "../listener.js";
+import type { ListenerOptions } from "../listener.js";
 import { sendAll } from "./send-all.js";
 
 /** Java clients refuse trailers over 8 KiB, and percent-encoding can make a character nine bytes long. */
@@ -48,7 +49,7 @@ export class Router {
 
   constructor(
     private readonly server: Server,
-    private readonly gate: Gate,
+    private readonly options: ListenerOptions,
   ) {}
 
   unary<Request, Fields>(method: Served<Request, Fields>, handler: Handler<Request, Promise<NoInfer<Fields>>>): void {
@@ -67,7 +68,7 @@ export class Router {
       (call: ServerReadableStream<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
         void this.answer(method, reply, async () => {
           const [requests, context] = await this.admitStream(method, call);
-          return handler(unlessSilent(requests, this.gate.stallTimeoutMs), context);
+          return handler(unlessSilent(requests, this.options.stallTimeoutMs), context);
         });
       },
     );
@@ -113,10 +114,10 @@ export class Router {
   }
 
   private identify(call: IncomingCall): Promise<Caller> {
-    const commonName = this.gate.authenticator.usesCertificates
+    const commonName = this.options.authenticator.usesCertificates
       ? call.getAuthContext()?.sslPeerCertificate?.subject?.CN
       : undefined;
-    return this.gate.authenticator.identify({
+    return this.options.authenticator.identify({
       header: (name) => call.metadata.get(name)[0]?.toString(),
       certificateName: commonName?.toString(),
     });
@@ -130,7 +131,7 @@ export class Router {
   ): Promise<void> {
     try {
       const [input, context] = await admit();
-      const { stallTimeoutMs } = this.gate;
+      const { stallTimeoutMs } = this.options;
       await sendAll(call, handler(input, context), { type: method.response, signal: context.signal, stallTimeoutMs });
     } catch (error) {
       if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
@@ -158,10 +159,10 @@ export class Router {
 
   private statusFor(path: string, cause: unknown): StatusObject {
     const error = HearthError.from(cause);
-    if (error.code === Code.INTERNAL) this.gate.log.error({ err: cause, method: path }, "a request failed");
+    if (error.code === Code.INTERNAL) this.options.log.error({ err: cause, method: path }, "a request failed");
     const details = Buffer.from(error.message).subarray(0, MAX_ERROR_MESSAGE_BYTES).toString();
     const metadata = new Metadata();
-    if (error.missing.length > 0) metadata.set(STATUS_DETAILS_TRAILER, encode(rpc.Status, statusOf(error)));
+    if (missingInputsOf(error).length > 0) metadata.set(STATUS_DETAILS_TRAILER, encode(rpc.Status, statusOf(error)));
     return { code: error.code as number, details, metadata };
   }
 }

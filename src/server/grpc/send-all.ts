@@ -1,8 +1,8 @@
 import type { Writable } from "node:stream";
-import { abortable, orNothingAfter } from "../../reapi/abort.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import { type Encoder, encode } from "../../reapi/messages.js";
-import { formatDuration } from "../../reapi/units.js";
+import { abortable, orNothingAfter } from "../../base/async/abort.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { formatDuration } from "../../base/units.js";
+import { type Encoder, encode } from "../../reapi/wire/messages.js";
 
 /** The stream itself would take sixteen, each of which may be a chunk of a blob. */
 const MAX_UNSENT_MESSAGES = 2;

@@ -1,26 +1,26 @@
-import type { Witness } from "../../events/witness.js";
-import { Methods } from "../../reapi/methods.js";
-import type { BotSessions } from "../../scheduler/bot-sessions.js";
+import type { ResponseObserver } from "../../events/response-observer.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import type { BotSessions } from "../../scheduler/executors/bot-sessions.js";
 import { farmStatusOf } from "../../scheduler/farm-status.js";
-import type { BlobStore } from "../../storage/blob-store.js";
-import { ChunkedBlobs } from "../../storage/chunking/chunked-blobs.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import { ChunkedBlobs } from "../../storage/blobs/chunking/chunked-blobs.js";
+import type { Uploads } from "../../storage/blobs/uploads.js";
 import type { Leaf } from "../../storage/inspection.js";
-import type { TwoPhaseCache } from "../../storage/observed/two-phase-cache.js";
-import type { Uploads } from "../../storage/uploads.js";
-import { serveActionCache } from "./action-cache-service.js";
-import { serveBots } from "./bots-service.js";
+import type { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
 import { serveBuildEvents } from "./build-events-service.js";
-import { serveByteStream } from "./byte-stream-service.js";
-import { serveCacheAdmin } from "./cache-admin-service.js";
+import { serveActionCache } from "./cache/action-cache-service.js";
+import { serveByteStream } from "./cache/byte-stream-service.js";
+import { serveCacheAdmin } from "./cache/cache-admin-service.js";
+import { serveCas } from "./cache/cas-service.js";
+import { serveChunking } from "./cache/chunking-service.js";
 import { serveCapabilities } from "./capabilities-service.js";
-import { serveCas } from "./cas-service.js";
-import { serveChunking } from "./chunking-service.js";
-import { serveExecution } from "./execution-service.js";
-import { type ExecutorsParts, serveExecutors } from "./executors-service.js";
-import { serveLazyExecution } from "./lazy-execution-service.js";
-import { serveOperations } from "./operations-service.js";
+import { serveBots } from "./execution/bots-service.js";
+import { serveExecution } from "./execution/execution-service.js";
+import { type ExecutorsParts, serveExecutors } from "./execution/executors-service.js";
+import { serveLazyExecution } from "./execution/lazy-execution-service.js";
+import { serveOperations } from "./execution/operations-service.js";
+import { serveWorkers } from "./execution/workers-service.js";
 import type { Router } from "./router.js";
-import { serveWorkers } from "./workers-service.js";
 
 export interface Served extends ExecutorsParts {
   readonly blobs: BlobStore;
@@ -28,7 +28,7 @@ export interface Served extends ExecutorsParts {
   readonly uploads: Uploads;
   readonly leaves: readonly Leaf[];
   readonly bots: BotSessions;
-  readonly witness: Witness;
+  readonly observer: ResponseObserver;
   readonly twoPhase: TwoPhaseCache;
 }
 
@@ -37,7 +37,7 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
   const { blobs, actionCache, scheduler } = served;
   const [caches, executes] = [services.includes("cache"), services.includes("execution")];
   serveCapabilities(router, { caches, executes, maxBlobBytes: served.maxBlobBytes });
-  serveBuildEvents(router, served.witness.recorder);
+  serveBuildEvents(router, served.observer.recorder);
   if (caches) {
     serveCas(router, blobs);
     serveChunking(router, new ChunkedBlobs(blobs, actionCache));

@@ -1,10 +1,10 @@
 import { pipeline } from "node:stream/promises";
+import { Code, HearthError } from "../../base/errors.js";
+import type { ActionId } from "../../reapi/action-id.js";
 import { acceptResult } from "../../reapi/action-result.js";
 import { type Digest, parseRequestDigest } from "../../reapi/digest.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import type { ActionId } from "../../reapi/job.js";
-import { decode, encode, re } from "../../reapi/messages.js";
-import { type ActionCache, UNKNOWN_SIZE } from "../../storage/action-cache.js";
+import { decode, encode, re } from "../../reapi/wire/messages.js";
+import { type ActionCache, UNKNOWN_SIZE } from "../../storage/action-cache/action-cache.js";
 import {
   type BlobStore,
   type Chunks,
@@ -12,8 +12,8 @@ import {
   drain,
   hasBlob,
   MAX_MESSAGE_BYTES,
-} from "../../storage/blob-store.js";
-import { verifiedUpload } from "../../storage/verification.js";
+} from "../../storage/blobs/blob-store.js";
+import { verifiedUpload } from "../../storage/blobs/verification.js";
 import type { Permission } from "../access/caller.js";
 import { bodyOf, type Spooling, withSizedBody } from "./request-body.js";
 import type { Exchange, Route } from "./route.js";

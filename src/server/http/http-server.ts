@@ -4,10 +4,10 @@ import { createServer as createSecureServer } from "node:https";
 import { type AddressInfo, isIP } from "node:net";
 import { unescape as unescapePath } from "node:querystring";
 import { TLSSocket } from "node:tls";
-import type { Address } from "../../reapi/address.js";
-import { Code, HearthError, quote } from "../../reapi/errors.js";
+import type { Address } from "../../base/address.js";
+import { Code, HearthError, quote } from "../../base/errors.js";
 import { Caller } from "../access/caller.js";
-import { cannotListen, type Gate, type Listener } from "../listener.js";
+import { cannotListen, type Listener, type ListenerOptions } from "../listener.js";
 import { type Exchange, type Route, sendText } from "./route.js";
 
 const STATUS_OF_CODE: Partial<Record<Code, number>> = {
@@ -23,11 +23,11 @@ const STATUS_OF_CODE: Partial<Record<Code, number>> = {
 export async function listenHttp(
   address: Address,
   routes: () => readonly Route[] | undefined,
-  gate: Gate,
+  options: ListenerOptions,
 ): Promise<Listener> {
-  const { tls, log } = gate;
+  const { tls, log } = options;
   const respond = (request: IncomingMessage, response: ServerResponse): void => {
-    dispatch(routes(), { request, response }, gate).catch((cause: unknown) => {
+    dispatch(routes(), { request, response }, options).catch((cause: unknown) => {
       const error = HearthError.from(cause);
       if (error.code === Code.INTERNAL && !request.socket.destroyed)
         log.error({ err: cause }, "an HTTP request failed");
@@ -51,7 +51,7 @@ export async function listenHttp(
   const server = certificates
     ? createSecureServer({ ...limits, ...certificates }, respond)
     : createServer(limits, respond);
-  server.timeout = gate.stallTimeoutMs;
+  server.timeout = options.stallTimeoutMs;
   await once(server.listen(address.port, address.host), "listening").catch((error: unknown) => {
     throw cannotListen(address, "--http", error);
   });
@@ -67,14 +67,14 @@ export async function listenHttp(
 async function dispatch(
   routes: readonly Route[] | undefined,
   { request, response }: Pick<Exchange, "request" | "response">,
-  gate: Gate,
+  options: ListenerOptions,
 ): Promise<void> {
   // Nothing that Hearth sends may be taken for a page unless its route says so.
   response
     .setHeader("x-content-type-options", "nosniff")
     .setHeader("content-security-policy", "sandbox; default-src 'none'");
   if (!routes) throw new HearthError(Code.UNAVAILABLE, "not ready");
-  checkHost(request, gate);
+  checkHost(request, options);
   const [path = "", query] = (request.url ?? "").split("?", 2);
   const matching = routes.filter((route) => route.path.test(path));
   const route = matching.find(({ method }) => method === (request.method === "HEAD" ? "GET" : request.method));
@@ -88,13 +88,13 @@ async function dispatch(
     return;
   }
   const parts = (route.path.exec(path) ?? []).slice(1).map((part) => unescapePath(part ?? ""));
-  const caller = await callerOf(request, gate);
+  const caller = await callerOf(request, options);
   route.authorize(caller, parts);
   await route.handle({ request, response, parts, caller, query: new URLSearchParams(query) });
 }
 
 /** A web page can reach loopback by pointing its own name there, but it cannot hide that name. */
-function checkHost({ headers }: IncomingMessage, { hostNames }: Gate): void {
+function checkHost({ headers }: IncomingMessage, { hostNames }: ListenerOptions): void {
   const name = URL.parse(`http://${headers.host ?? "localhost"}`)?.hostname ?? "";
   if (!hostNames || hostNames.includes(name) || isIP(name.replace(/^\[|\]$/g, ""))) return;
   throw new HearthError(
@@ -103,7 +103,10 @@ function checkHost({ headers }: IncomingMessage, { hostNames }: Gate): void {
   );
 }
 
-async function callerOf({ socket, headers }: IncomingMessage, { tls, authenticator }: Gate): Promise<Caller> {
+async function callerOf(
+  { socket, headers }: IncomingMessage,
+  { tls, authenticator }: ListenerOptions,
+): Promise<Caller> {
   const isVerified = socket instanceof TLSSocket && socket.authorized;
   if (tls?.clientCa && !isVerified) return new Caller(undefined, []);
   const certificateName = isVerified ? socket.getPeerCertificate().subject?.CN?.toString() : undefined;

@@ -1,9 +1,9 @@
 import { close, fstatSync } from "node:fs";
 import type { IncomingMessage } from "node:http";
-import { invalidArgument } from "../../reapi/errors.js";
-import { GiB } from "../../reapi/units.js";
-import type { Chunks } from "../../storage/blob-store.js";
-import { readRange, spool } from "../../storage/file-chunks.js";
+import { invalidArgument } from "../../base/errors.js";
+import { readRange, spool } from "../../base/os/file-chunks.js";
+import { GiB } from "../../base/units.js";
+import type { Chunks } from "../../storage/blobs/blob-store.js";
 
 /** For a store that sets no limit of its own. */
 const MAX_SPOOLED_BYTES = 16 * GiB;

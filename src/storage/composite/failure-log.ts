@@ -1,5 +1,5 @@
-import { Code, hasCode, messageOf } from "../../reapi/errors.js";
-import type { Log } from "../../reapi/log.js";
+import { Code, hasCode, messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
 import type { Store } from "../store.js";
 
 const QUIET_MS = 60_000;

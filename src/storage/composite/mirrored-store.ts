@@ -1,9 +1,9 @@
 import PQueue from "p-queue";
+import type { Log } from "../../base/log.js";
 import { type Digest, digestKey } from "../../reapi/digest.js";
-import type { Log } from "../../reapi/log.js";
-import type { ActionResult } from "../../reapi/messages.js";
-import type { ActionCache } from "../action-cache.js";
-import type { BlobStore } from "../blob-store.js";
+import type { ActionResult } from "../../reapi/wire/messages.js";
+import type { ActionCache } from "../action-cache/action-cache.js";
+import type { BlobStore } from "../blobs/blob-store.js";
 import type { Store } from "../store.js";
 import { failureLog } from "./failure-log.js";
 import { readFromReplicas, writeToReplicas } from "./replicas.js";

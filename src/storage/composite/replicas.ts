@@ -1,9 +1,9 @@
 import { crc32 } from "node:zlib";
+import { Code, HearthError, hasCode } from "../../base/errors.js";
+import { CHUNK_BYTES } from "../../base/os/file-chunks.js";
 import { type Digest, formatDigest } from "../../reapi/digest.js";
-import { Code, HearthError, hasCode } from "../../reapi/errors.js";
-import { type ByteRange, type Chunks, drain } from "../blob-store.js";
-import { Feed } from "../feed.js";
-import { CHUNK_BYTES } from "../file-chunks.js";
+import { type ByteRange, type Chunks, drain } from "../blobs/blob-store.js";
+import { Feed } from "../blobs/feed.js";
 import type { Store } from "../store.js";
 
 export interface ReplicaRead {

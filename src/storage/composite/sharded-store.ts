@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
+import type { ActionId } from "../../reapi/action-id.js";
 import type { Digest } from "../../reapi/digest.js";
-import type { ActionId } from "../../reapi/job.js";
-import type { ActionCache } from "../action-cache.js";
+import type { ActionCache } from "../action-cache/action-cache.js";
 import type { Store } from "../store.js";
 
 export interface Shard {

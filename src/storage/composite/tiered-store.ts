@@ -1,8 +1,8 @@
-import { orNothingAfter } from "../../reapi/abort.js";
-import { Deferred } from "../../reapi/deferred.js";
+import { orNothingAfter } from "../../base/async/abort.js";
+import { Deferred } from "../../base/async/deferred.js";
+import type { Log } from "../../base/log.js";
 import { digestKey } from "../../reapi/digest.js";
-import type { Log } from "../../reapi/log.js";
-import type { BlobStore } from "../blob-store.js";
+import type { BlobStore } from "../blobs/blob-store.js";
 import type { Store } from "../store.js";
 import { failureLog } from "./failure-log.js";
 import { readFromReplicas, writeToReplicas } from "./replicas.js";

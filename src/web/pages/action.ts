@@ -1,8 +1,8 @@
-import { type ActionStory, storyOf } from "../../events/action-story.js";
-import type { CommandView, ResultView } from "../../events/action-view.js";
+import { formatDuration } from "../../base/units.js";
+import { type ActionDetails, loadActionDetails } from "../../events/details/action-details.js";
+import type { CommandDetails, ResultDetails } from "../../events/details/command-and-result.js";
 import { actionPath, blobPath, buildPath, treePath } from "../../events/links.js";
 import { parseDigestName } from "../../reapi/digest.js";
-import { formatDuration } from "../../reapi/units.js";
 import { type Content, html } from "../html.js";
 import { badge, code, empty, figures, fileList, folded, link, note, type Page, section, table } from "../parts.js";
 import { type Loaded, type Resource, readableInstance } from "../resource.js";
@@ -13,23 +13,23 @@ export const actionResource: Resource = {
   jsonPath: "/api/actions/",
   async load(request, sources): Promise<Loaded> {
     const action = { instanceName: readableInstance(request), actionDigest: parseDigestName(request.parts[0] ?? "") };
-    const story = await storyOf(
+    const details = await loadActionDetails(
       action,
       { ...sources, store: await sources.history() },
       request.query.get("build") ?? undefined,
     );
-    return { json: story, page: () => render(story) };
+    return { json: details, page: () => render(details) };
   },
 };
 
-function render(story: ActionStory): Page {
-  const { digest, instanceName, build, record, command, result } = story;
+function render(details: ActionDetails): Page {
+  const { digest, instanceName, build, record, command, result } = details;
   const body = [
     note([code(digest), build && [" · ", link(buildPath(build), "its build")]]),
     result ? outcome(result) : empty("It has no result here: it has not finished, or that was long ago."),
-    record && record.kind !== "cached" && section("Why it was not a cache hit", missReason(story)),
+    record && record.kind !== "cached" && section("Why it was not a cache hit", missReason(details)),
     result && outputs(result, instanceName),
-    command ? commandOf(command, story) : empty("Its command is not in the cache."),
+    command ? commandOf(command, details) : empty("Its command is not in the cache."),
   ];
   return { title: [record?.mnemonic || "Action", record?.target || record?.output].filter(Boolean).join(" "), body };
 }
@@ -44,7 +44,7 @@ function outcome({
   error,
   message,
   explanation,
-}: ResultView): Content {
+}: ResultDetails): Content {
   const times = phases.map(({ name, startMs, endMs }) => [
     name.replace(/^./, (first) => first.toUpperCase()),
     formatDuration(endMs - startMs),
@@ -66,7 +66,7 @@ function outcome({
   ];
 }
 
-function missReason({ digest, instanceName, previous, command }: ActionStory): Content {
+function missReason({ digest, instanceName, previous, command }: ActionDetails): Content {
   if (command?.doNotCache) return note("The client asked for it not to be cached.");
   if (!previous) return note("No earlier action in the history has the same first output.");
   if (previous.digest === digest)
@@ -87,7 +87,7 @@ function missReason({ digest, instanceName, previous, command }: ActionStory): C
   ];
 }
 
-function outputs({ logs, outputs: files }: ResultView, instanceName: string): Content {
+function outputs({ logs, outputs: files }: ResultDetails, instanceName: string): Content {
   return [
     logs.map(({ name, blob = "", text, isCut }) => {
       const download = note([isCut && "This is its end. ", link(blobPath(blob, instanceName, name), "Download")]);
@@ -97,7 +97,7 @@ function outputs({ logs, outputs: files }: ResultView, instanceName: string): Co
   ];
 }
 
-function commandOf(command: CommandView, { digest, instanceName }: ActionStory): Content {
+function commandOf(command: CommandDetails, { digest, instanceName }: ActionDetails): Content {
   const lines = (items: readonly string[]): Content => html`<pre>${items.join("\n")}</pre>`;
   const variables = Object.entries(command.environment).map(([name, value]) => `${name}=${value}`);
   return [

@@ -1,9 +1,9 @@
-import { ACTION_KINDS } from "../../events/action-facts.js";
-import { actionsOf, type BuildView, viewBuild } from "../../events/build-view.js";
+import { Code, HearthError, quote } from "../../base/errors.js";
+import { formatDuration } from "../../base/units.js";
+import { actionsOf, type BuildDetails, loadBuildDetails } from "../../events/details/build-details.js";
 import type { ActionRecord } from "../../events/history/records.js";
 import { actionPath, buildPath, withQuery } from "../../events/links.js";
-import { Code, HearthError, quote } from "../../reapi/errors.js";
-import { formatDuration } from "../../reapi/units.js";
+import { ACTION_KINDS } from "../../events/run-summary.js";
 import { type Content, html } from "../html.js";
 import {
   badge,
@@ -45,7 +45,7 @@ export const buildResource: Resource = {
       throw new HearthError(Code.NOT_FOUND, `build ${quote(id)} has sent nothing yet, or is older than the history`);
     for (const name of summary.instances) request.caller.require("read", name);
 
-    const [build, all] = [await viewBuild(store, summary), await actionsOf(store, summary.id)];
+    const [build, all] = [await loadBuildDetails(store, summary), await actionsOf(store, summary.id)];
     const [kind, offset] = [request.query.get("kind") ?? "", wholeNumber(request, "offset", 0)];
     const matching = all.filter((action) => !kind || action.kind === kind);
     const limit = Math.min(wholeNumber(request, "limit", PAGE_SIZE), MAX_PAGE_SIZE);
@@ -54,7 +54,7 @@ export const buildResource: Resource = {
   },
 };
 
-function render(build: BuildView, actions: readonly ActionRecord[], page: ActionPage): Page {
+function render(build: BuildDetails, actions: readonly ActionRecord[], page: ActionPage): Page {
   const { status, exit, options, metrics, console: output } = build;
   const queuedMs = actions.reduce((sum, action) => sum + action.queuedMs, 0);
   const body = [
@@ -97,7 +97,7 @@ function render(build: BuildView, actions: readonly ActionRecord[], page: Action
   return { title: titleOf(build), body, isLive: status === "running" && build.stream !== undefined };
 }
 
-function actionList({ id, actions }: BuildView, { kind, offset, total, items }: ActionPage): Content {
+function actionList({ id, actions }: BuildDetails, { kind, offset, total, items }: ActionPage): Content {
   const at = (fields: Record<string, string>): string => withQuery(buildPath(id), { kind, ...fields });
   const filter = (name: string, content: Content): Content =>
     html`<a href="${at({ kind: name })}" ${name === kind && "aria-current"}>${content}</a>`;
@@ -121,7 +121,7 @@ function actionList({ id, actions }: BuildView, { kind, offset, total, items }: 
   ];
 }
 
-function failures({ failures: failed, instances: [instanceName = ""] }: BuildView): Content {
+function failures({ failures: failed, instances: [instanceName = ""] }: BuildDetails): Content {
   const list = table(failed, {
     Target: ({ label }) => code(label),
     Mnemonic: ({ mnemonic }) => mnemonic,
@@ -132,7 +132,7 @@ function failures({ failures: failed, instances: [instanceName = ""] }: BuildVie
   return failed.length > 0 && section("Failed actions", list);
 }
 
-function results({ tests, testCount, targets, targetCount, instances: [instanceName = ""] }: BuildView): Content {
+function results({ tests, testCount, targets, targetCount, instances: [instanceName = ""] }: BuildDetails): Content {
   const titled = (name: string, shown: number, total: number): string =>
     `${name} (${shown < total ? `${count(shown)} of ` : ""}${count(total)})`;
   const testList = table(tests, {

@@ -1,6 +1,6 @@
-import { type BuildHeading, headingOf } from "../../events/build-view.js";
+import { formatDuration } from "../../base/units.js";
+import { type BuildHeading, headingOf } from "../../events/details/build-details.js";
 import { buildPath } from "../../events/links.js";
-import { formatDuration } from "../../reapi/units.js";
 import { badge, code, count, empty, link, note, type Page, table, time } from "../parts.js";
 import { type Loaded, type Resource, requireHistory, wholeNumber } from "../resource.js";
 

@@ -1,4 +1,4 @@
-import { formatBytes } from "../../reapi/units.js";
+import { formatBytes } from "../../base/units.js";
 import { statsOf } from "../../storage/inspection.js";
 import { html } from "../html.js";
 import { code, count, empty, note, table } from "../parts.js";

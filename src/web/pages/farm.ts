@@ -1,7 +1,7 @@
-import { formatBytes, formatDuration } from "../../reapi/units.js";
+import { formatBytes, formatDuration } from "../../base/units.js";
 import { type FarmStatus, farmStatusOf } from "../../scheduler/farm-status.js";
-import type { PoolReport } from "../../workers/worker-admin.js";
-import { shortKey } from "../../workers/worker-key.js";
+import type { PoolReport } from "../../workers/admin/worker-admin.js";
+import { shortKey } from "../../workers/planning/worker-key.js";
 import { code, count, empty, type Page, section, table } from "../parts.js";
 import type { Loaded, Resource } from "../resource.js";
 

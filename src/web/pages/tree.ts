@@ -1,10 +1,10 @@
-import { unlessGone } from "../../events/action-view.js";
+import { Code, HearthError } from "../../base/errors.js";
+import { childPath } from "../../base/paths/resolve-path.js";
+import { formatBytes } from "../../base/units.js";
+import { unlessGone } from "../../events/details/command-and-result.js";
 import { blobPath, treePath } from "../../events/links.js";
 import { formatDigestName, parseDigestName } from "../../reapi/digest.js";
 import type { InputEntry } from "../../reapi/directory.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import { childPath } from "../../reapi/resolve-path.js";
-import { formatBytes } from "../../reapi/units.js";
 import type { Content } from "../html.js";
 import { code, count, empty, link, note, table } from "../parts.js";
 import { type Loaded, type Resource, readableInstance, wholeNumber } from "../resource.js";

@@ -1,8 +1,8 @@
-import type { WarmKey } from "../../reapi/job.js";
-import { type Coldness, ColdReason, type KnownKey } from "../cold-reason.js";
-import type { LogTail } from "../log-tail.js";
+import type { WarmKey } from "../../jobs/executor-link.js";
+import { type ColdCause, ColdReason, type KnownKey } from "../cold-reason.js";
+import type { LogTail } from "../process/log-tail.js";
+import type { Worker } from "../process/worker.js";
 import type { Protocol } from "../protocols/protocol.js";
-import type { Worker } from "../worker.js";
 
 /** Weight of the newest sample in a running average. */
 const SMOOTHING = 0.2;
@@ -25,14 +25,14 @@ export class KeyPool {
   constructor(
     readonly known: KnownKey,
     /** Why the next worker will be cold, if none is running. */
-    private absence: Coldness,
+    private absence: ColdCause,
   ) {}
 
   /** The one that has answered most: its compiler has had the most time to optimise it. */
   hottestFree(protocol: Protocol): Worker | undefined {
     const isFree = (worker: Worker): boolean => worker.active === 0 || this.known.key.multiplex;
     return this.usable()
-      .filter((worker) => worker.birth.protocol === protocol && isFree(worker))
+      .filter((worker) => worker.spec.protocol === protocol && isFree(worker))
       .sort((left, right) => right.answered - left.answered)[0];
   }
 
@@ -40,14 +40,14 @@ export class KeyPool {
     return [...this.workers].filter((worker) => worker.isUsable);
   }
 
-  whyAnotherWorker(): Coldness {
+  whyAnotherWorker(): ColdCause {
     if (this.usable().length > 0) return { reason: ColdReason.ALL_BUSY, explanation: "its warm workers were all busy" };
     return [...this.workers].find((worker) => worker.retirement)?.retirement ?? this.absence;
   }
 
   remove(worker: Worker): void {
     this.workers.delete(worker);
-    if (worker.hasStarted) this.lastLog = { workerId: worker.birth.id, log: worker.log };
+    if (worker.hasStarted) this.lastLog = { workerId: worker.spec.id, log: worker.log };
     if (worker.answered > 0) this.memoryBytes = worker.memoryBytes;
     if (worker.retirement && this.coldMs !== undefined) this.absence = worker.retirement;
   }

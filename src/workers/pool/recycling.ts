@@ -1,7 +1,7 @@
-import { formatBytes } from "../../reapi/units.js";
+import { formatBytes } from "../../base/units.js";
 import { ColdReason } from "../cold-reason.js";
-import { REQUESTS_PER_CHECKPOINT } from "../growth-watch.js";
-import type { Worker } from "../worker.js";
+import { REQUESTS_PER_CHECKPOINT } from "../process/growth-watch.js";
+import type { Worker } from "../process/worker.js";
 
 /** Retires a worker that has just answered a request and been measured, if it has served or grown enough. */
 export function recycleIfSpent(worker: Worker, maxRequests: number | undefined): void {

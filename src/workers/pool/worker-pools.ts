@@ -1,14 +1,14 @@
-import { Changes } from "../../reapi/abort.js";
-import { Code, HearthError } from "../../reapi/errors.js";
-import type { WarmKey } from "../../reapi/job.js";
-import type { Log } from "../../reapi/log.js";
-import { formatBytes, formatDuration, MiB } from "../../reapi/units.js";
-import type { Holds } from "../../storage/holds.js";
+import { ChangeNotifier } from "../../base/async/change-notifier.js";
+import { Code, HearthError } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { formatBytes, formatDuration, MiB } from "../../base/units.js";
+import type { WarmKey } from "../../jobs/executor-link.js";
+import type { Pins } from "../../storage/pins.js";
 import { ColdReason, explainNewKey } from "../cold-reason.js";
-import type { WorkerPlan } from "../planner.js";
+import type { WorkerPlan } from "../planning/planner.js";
+import { shortKey } from "../planning/worker-key.js";
+import { Worker, type WorkerParts } from "../process/worker.js";
 import type { Protocol } from "../protocols/protocol.js";
-import { Worker, type WorkerParts } from "../worker.js";
-import { shortKey } from "../worker-key.js";
 import { cheapestToLose } from "./eviction.js";
 import { KeyPool } from "./key-pool.js";
 
@@ -26,7 +26,7 @@ export interface PoolLimits {
   readonly memoryBytes: number;
 }
 
-export interface Demand {
+export interface WorkerRequest {
   readonly plan: WorkerPlan;
   readonly protocol: Protocol;
   /** A replay takes only room that is free: it evicts nothing and waits for nothing. */
@@ -46,28 +46,28 @@ export class WorkerPools {
   private readonly pools = new Map<string, KeyPool>();
   private readonly poolOf = new Map<Worker, KeyPool>();
   private readonly disposals = new Map<Worker, Promise<void>>();
-  private readonly changes = new Changes();
+  private readonly changes = new ChangeNotifier();
   private readonly upkeepTimer: NodeJS.Timeout;
   private lastWorkerId = 0;
 
   constructor(
     private readonly limits: PoolLimits,
-    private readonly parts: WorkerParts & { readonly log: Log; readonly holds: Holds },
+    private readonly parts: WorkerParts & { readonly log: Log; readonly pins: Pins },
   ) {
     const interval = Math.min(UPKEEP_INTERVAL_MS, limits.idleTimeoutMs / 2);
     this.upkeepTimer = setInterval(() => void this.upkeep(), interval).unref();
   }
 
-  async acquire(demand: Demand, signal: AbortSignal): Promise<Lease> {
+  async acquire(request: WorkerRequest, signal: AbortSignal): Promise<Lease> {
     for (;;) {
-      const pool = await this.poolFor(demand.plan);
+      const pool = await this.poolFor(request.plan);
       signal.throwIfAborted();
-      const worker = pool.hottestFree(demand.protocol) ?? this.tryToAdd(pool, demand);
+      const worker = pool.hottestFree(request.protocol) ?? this.tryToAdd(pool, request);
       if (worker) {
         worker.active++;
         return { worker, pool, release: () => this.release(worker) };
       }
-      if (demand.isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
+      if (request.isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
       await this.changes.next(signal);
     }
   }
@@ -115,7 +115,7 @@ export class WorkerPools {
   }
 
   /** If there is no room, it may start an eviction, whose end is announced as a change. */
-  private tryToAdd(pool: KeyPool, { plan, protocol, isReplay }: Demand): Worker | undefined {
+  private tryToAdd(pool: KeyPool, { plan, protocol, isReplay }: WorkerRequest): Worker | undefined {
     const { maxPerKey, maxTotal, memoryBytes: budget } = this.limits;
     const memoryBytes = this.expectedMemory(pool);
     const keyIsFull = pool.workers.size >= Math.min(plan.settings.maxInstances ?? maxPerKey, maxPerKey);
@@ -126,15 +126,15 @@ export class WorkerPools {
       if (!isReplay && this.disposals.size === 0) this.evictOne(keyIsFull ? pool.workers : this.poolOf.keys());
       return undefined;
     }
-    const coldness = pool.whyAnotherWorker();
+    const coldCause = pool.whyAnotherWorker();
     const onEnd = (): void => void this.disposeIfDone(worker);
     // In a virtual directory the tool reads its own files from the cache for as long as it runs.
-    const releaseTool = this.parts.holds.hold([...pool.known.toolFiles.values()]);
-    const birth = { id: ++this.lastWorkerId, key: plan.key, protocol, coldness, memoryBytes, onEnd, releaseTool };
-    const worker = new Worker(birth, this.parts);
+    const releaseTool = this.parts.pins.pin([...pool.known.toolFiles.values()]);
+    const spec = { id: ++this.lastWorkerId, key: plan.key, protocol, coldCause, memoryBytes, onEnd, releaseTool };
+    const worker = new Worker(spec, this.parts);
     pool.workers.add(worker);
     this.poolOf.set(worker, pool);
-    const fields = { tool: plan.label, key: shortKey(plan.key.id), worker: birth.id, why: coldness.explanation };
+    const fields = { tool: plan.label, key: shortKey(plan.key.id), worker: spec.id, why: coldCause.explanation };
     this.parts.log.info(fields, isReplay ? "prewarming a worker" : "starting a worker");
     return worker;
   }
@@ -175,7 +175,7 @@ export class WorkerPools {
       worker.retire(ColdReason.REPLACED, "its last worker failed");
     }
     this.keepWithinBudget();
-    this.changes.announce();
+    this.changes.notify();
     await this.disposeIfDone(worker);
   }
 
@@ -196,7 +196,7 @@ export class WorkerPools {
     for (const worker of workers) {
       const { idleTimeoutMs } = this.limits;
       const limit =
-        worker.birth.key.invocationId === undefined ? idleTimeoutMs : Math.min(END_OF_BUILD_MS, idleTimeoutMs);
+        worker.spec.key.invocationId === undefined ? idleTimeoutMs : Math.min(END_OF_BUILD_MS, idleTimeoutMs);
       if (worker.active > 0 || now - worker.lastUsedAt < limit) continue;
       worker.retire(ColdReason.EVICTED, `its last worker was stopped after ${formatDuration(limit)} without a request`);
       void this.disposeIfDone(worker);
@@ -220,6 +220,6 @@ export class WorkerPools {
     pool.remove(worker);
     this.poolOf.delete(worker);
     this.disposals.delete(worker);
-    this.changes.announce();
+    this.changes.notify();
   }
 }

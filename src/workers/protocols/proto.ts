@@ -1,5 +1,5 @@
 import protobuf from "protobufjs/minimal.js";
-import { encode, encodeField, workerProtocol } from "../../reapi/messages.js";
+import { encode, encodeField, workerProtocol } from "../../reapi/wire/messages.js";
 import {
   MAX_RESPONSE_BYTES,
   notAResponse,

@@ -1,5 +1,5 @@
-import { type HearthError, invalidArgument, quote } from "../../reapi/errors.js";
-import { MiB } from "../../reapi/units.js";
+import { type HearthError, invalidArgument, quote } from "../../base/errors.js";
+import { MiB } from "../../base/units.js";
 
 export const PROTOCOL_NAMES = ["proto", "json"] as const;
 export type ProtocolName = (typeof PROTOCOL_NAMES)[number];

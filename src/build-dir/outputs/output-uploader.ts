@@ -1,0 +1,140 @@
+import { mapSettling } from "../../base/async/map-settling.js";
+import { pace } from "../../base/async/pace.js";
+import { Code, failedPrecondition, HearthError, quote } from "../../base/errors.js";
+import type { NodeInfo } from "../../base/os/node-info.js";
+import { childPath } from "../../base/paths/resolve-path.js";
+import { secondsAndNanos } from "../../base/time.js";
+import { formatBytes } from "../../base/units.js";
+import type { Command } from "../../reapi/command.js";
+import { type Digest, toWire } from "../../reapi/digest.js";
+import type { DigestFunction } from "../../reapi/digest-function.js";
+import { TreeBuilder } from "../../reapi/tree-builder.js";
+import type { re } from "../../reapi/wire/messages.js";
+import { type BlobStore, storeBytes, storeRereadable } from "../../storage/blobs/blob-store.js";
+import type { Folder } from "../folder.js";
+
+const MAX_DEPTH = 256;
+/** Keeps a Tree well inside the size of message that the action cache can check. */
+const MAX_ENTRIES = 400_000;
+export const UPLOAD_CONCURRENCY = 16;
+
+export interface UploadContext {
+  readonly blobs: BlobStore;
+  readonly fn: DigestFunction;
+  readonly command: Command;
+  readonly maxBytes: number;
+  readonly signal: AbortSignal;
+}
+
+/** A file or symlink as both a Directory and an ActionResult describe it, less its name. */
+export type FileFields = Omit<re.FileNode.$Properties, "name">;
+export type SymlinkFields = Omit<re.SymlinkNode.$Properties, "name">;
+
+/** Stores the outputs of one action, within the limits on their number and size. */
+export class OutputUploader {
+  private entries = 0;
+  private bytes = 0;
+
+  constructor(private readonly context: UploadContext) {}
+
+  async file(folder: Folder, name: string, info: NodeInfo): Promise<FileFields> {
+    await this.count(info.size);
+    const { blobs, fn } = this.context;
+    const source = { size: info.size, read: () => folder.readFile(name, info.size) };
+    const digest = await storeRereadable(blobs, fn, source).finally(() => expectUnchanged(folder, name, info));
+    return { digest: toWire(digest), isExecutable: (info.mode & 0o100) !== 0, nodeProperties: this.propertiesOf(info) };
+  }
+
+  async symlink(folder: Folder, name: string, info: NodeInfo): Promise<SymlinkFields> {
+    await this.count(0);
+    return { target: await folder.readLink(name), nodeProperties: this.propertiesOf(info) };
+  }
+
+  async directory(folder: Folder, path: string): Promise<re.OutputDirectory.$Properties> {
+    const { blobs, fn, command } = this.context;
+    const tree = new TreeBuilder(fn);
+    const root = await this.addDirectory(folder, { tree, path, depth: 0 });
+    if (command.wantsDirectoryBlobs) {
+      await mapSettling(tree.directories(), ({ bytes }) => storeBytes(blobs, fn, bytes), UPLOAD_CONCURRENCY);
+    }
+    return {
+      treeDigest: toWire(await storeBytes(blobs, fn, tree.encodeTree())),
+      isTopologicallySorted: true,
+      rootDirectoryDigest: command.wantsDirectoryBlobs ? toWire(root) : undefined,
+    };
+  }
+
+  private async addDirectory(folder: Folder, at: { tree: TreeBuilder; path: string; depth: number }): Promise<Digest> {
+    if (at.depth > MAX_DEPTH) {
+      throw failedPrecondition(`output ${quote(at.path)} nests directories more than ${MAX_DEPTH} deep`);
+    }
+    await this.count(0);
+    const files: { name: string; info: NodeInfo }[] = [];
+    const directories: re.DirectoryNode.$Properties[] = [];
+    const symlinks: re.SymlinkNode.$Properties[] = [];
+    // Sorted, so that equal directories give equal Trees.
+    for (const name of (await folder.list()).sort()) {
+      const info = await folder.inspect(name);
+      const path = childPath(at.path, name);
+      if (info?.kind === "special") throw specialFile(path);
+      if (info?.kind === "file") files.push({ name, info });
+      if (info?.kind === "symlink") symlinks.push({ name, ...(await this.symlink(folder, name, info)) });
+      if (info?.kind === "directory") {
+        const child = await folder.enter(name);
+        const digest = await this.addDirectory(child, { ...at, path, depth: at.depth + 1 }).finally(() =>
+          child.close(),
+        );
+        directories.push({ name, digest: toWire(digest) });
+      }
+      await pace();
+    }
+    const uploadFile = async ({ name, info }: (typeof files)[number]): Promise<re.FileNode.$Properties> => ({
+      name,
+      ...(await this.file(folder, name, info)),
+    });
+    const self = await folder.inspect(".");
+    return at.tree.add({
+      files: await mapSettling(files, uploadFile, UPLOAD_CONCURRENCY),
+      directories,
+      symlinks,
+      nodeProperties: self && this.propertiesOf(self),
+    });
+  }
+
+  private propertiesOf(info: NodeInfo): re.NodeProperties.$Properties | undefined {
+    const wanted = this.context.command.outputNodeProperties;
+    if (wanted.size === 0) return undefined;
+    return {
+      mtime: wanted.has("mtime") ? secondsAndNanos(info.mtimeMs) : undefined,
+      unixMode: wanted.has("unix_mode") ? { value: info.mode & 0o7777 } : undefined,
+    };
+  }
+
+  private async count(bytes: number): Promise<void> {
+    this.context.signal.throwIfAborted();
+    this.bytes += bytes;
+    if (++this.entries > MAX_ENTRIES) {
+      throw new HearthError(Code.RESOURCE_EXHAUSTED, `the outputs have more than ${MAX_ENTRIES} files and directories`);
+    }
+    if (this.bytes > this.context.maxBytes) {
+      const limit = formatBytes(this.context.maxBytes);
+      throw new HearthError(
+        Code.RESOURCE_EXHAUSTED,
+        `the outputs are larger than limits.outputSize, which is ${limit}`,
+      );
+    }
+    await pace();
+  }
+}
+
+/** A worker lives on after its answer, and a mix of two states of a file must never be cached. */
+async function expectUnchanged(folder: Folder, name: string, { revision }: NodeInfo): Promise<void> {
+  if (revision === undefined || (await folder.revisionOf(name)) === revision) return;
+  throw failedPrecondition(
+    `output ${quote(name)} changed while it was collected. A worker must finish its outputs before it answers.`,
+  );
+}
+
+export function specialFile(path: string): HearthError {
+  return failedPrecondition(`output ${quote(path)} is a FIFO, socket or device, which the cache cannot hold`);
+}

@@ -1,0 +1,131 @@
+import { onAbort } from "../base/async/abort.js";
+import { Code, HearthError } from "../base/errors.js";
+import { secondsAndNanos } from "../base/time.js";
+import { formatDuration } from "../base/units.js";
+import type { Job } from "../jobs/job.js";
+import type { Observed } from "../jobs/observed.js";
+import { type Digest, toWire } from "../reapi/digest.js";
+import { statusOf } from "../reapi/status.js";
+import { type ActionResult, type Any, type ExecuteResponse, hearthV1, pack } from "../reapi/wire/messages.js";
+import type { Exit, Usage } from "../sandbox/sandbox.js";
+import type { BlobStore } from "../storage/blobs/blob-store.js";
+import type { BuildDirectory } from "./build-directory.js";
+import { withFolder } from "./folder.js";
+import { collectOutputs } from "./outputs/collect-outputs.js";
+import { makeRequiredFolders } from "./required-folders.js";
+
+export interface Outcome {
+  readonly exit: Exit;
+  /** For a process that lives on. It is measured while the outputs are collected. */
+  readonly usage?: Promise<Usage>;
+  /** Set if the command did not run to its end. */
+  readonly error?: HearthError;
+  /** Stores stdout and stderr. */
+  storeLogs(): Promise<{ stdout: Digest; stderr: Digest }>;
+}
+
+/** A job whose inputs are in place. */
+export interface StagedRun {
+  readonly directory: BuildDirectory;
+  readonly stagingStart: number;
+  /** The signal also aborts at the timeout, with DEADLINE_EXCEEDED. */
+  execute(signal: AbortSignal): Promise<Outcome>;
+  onDirectoryFault?(): void;
+  readonly onObserved?: ((observed: Observed) => void) | undefined;
+}
+
+export interface OutputOptions {
+  readonly blobs: BlobStore;
+  readonly maxOutputBytes: number;
+  /** Nothing is stored: the run only warms a worker. */
+  readonly discard?: boolean;
+}
+
+/** Runs a job, one-shot or on a worker, collects its outputs and times each phase. */
+export async function runStaged(
+  job: Job,
+  run: StagedRun,
+  options: OutputOptions,
+  signal: AbortSignal,
+): Promise<ExecuteResponse> {
+  const { directory, stagingStart, execute } = run;
+  await withFolder(directory.open(), (root) => makeRequiredFolders(root, job.command));
+
+  const executionStart = Date.now();
+  const outcome = await withTimeout(job.timeoutMs, signal, execute);
+  const executionEnd = Date.now();
+
+  const { stored, failure } = options.discard ? {} : await store(job, { directory, outcome, ...options }, signal);
+  const [report, usage] = [await directory.finish(), await outcome.usage];
+  if (report.error) run.onDirectoryFault?.();
+  if (report.observed) run.onObserved?.(report.observed);
+  signal.throwIfAborted();
+
+  const error = report.error ?? outcome.error ?? failure;
+  const { code: exitCode, signal: fatalSignal } = outcome.exit;
+  const executionMetadata = {
+    inputFetchStartTimestamp: secondsAndNanos(stagingStart),
+    inputFetchCompletedTimestamp: secondsAndNanos(executionStart),
+    executionStartTimestamp: secondsAndNanos(executionStart),
+    executionCompletedTimestamp: secondsAndNanos(executionEnd),
+    virtualExecutionDuration: secondsAndNanos(executionEnd - executionStart),
+    outputUploadStartTimestamp: secondsAndNanos(executionEnd),
+    outputUploadCompletedTimestamp: secondsAndNanos(Date.now()),
+    auxiliaryMetadata: [...describeExit({ usage, ...outcome.exit }), ...report.metadata],
+  };
+  return {
+    result: { ...stored, exitCode, executionMetadata },
+    status: error ? statusOf(error) : { code: Code.OK },
+    message: fatalSignal && !error ? `The command was killed by ${fatalSignal}.` : "",
+  };
+}
+
+/** The logs go back even if the outputs cannot, since they often say why. */
+async function store(
+  job: Job,
+  {
+    directory,
+    outcome,
+    blobs,
+    maxOutputBytes: maxBytes,
+  }: OutputOptions & { directory: BuildDirectory; outcome: Outcome },
+  signal: AbortSignal,
+): Promise<{ stored?: ActionResult; failure?: unknown }> {
+  const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, signal };
+  // What a test has written by its timeout, such as its test.xml, tells why it hung.
+  const hasOutputs = !outcome.error || (outcome.error.code === Code.DEADLINE_EXCEEDED && !signal.aborted);
+  const collecting = !hasOutputs ? {} : withFolder(directory.open(), (root) => collectOutputs(root, context));
+  const [outputs, logs] = await Promise.allSettled([collecting, outcome.storeLogs()]);
+  if (logs.status === "rejected") throw logs.reason;
+  const stored = { stdoutDigest: toWire(logs.value.stdout), stderrDigest: toWire(logs.value.stderr) };
+  return outputs.status === "rejected"
+    ? { stored, failure: outputs.reason }
+    : { stored: { ...outputs.value, ...stored } };
+}
+
+function describeExit({ signal, usage }: Exit): Any[] {
+  const resources = usage && { cpuTime: secondsAndNanos(usage.cpuMs), peakMemoryBytes: Math.round(usage.memoryBytes) };
+  return [
+    ...(signal ? [pack(hearthV1.Termination, { signal })] : []),
+    ...(resources ? [pack(hearthV1.ResourceUsage, resources)] : []),
+  ];
+}
+
+async function withTimeout<Result>(
+  timeoutMs: number,
+  signal: AbortSignal,
+  run: (signal: AbortSignal) => Promise<Result>,
+): Promise<Result> {
+  signal.throwIfAborted();
+  const limited = new AbortController();
+  const timer = setTimeout(() => {
+    limited.abort(new HearthError(Code.DEADLINE_EXCEEDED, `the action timed out after ${formatDuration(timeoutMs)}`));
+  }, timeoutMs);
+  const forget = onAbort(signal, () => limited.abort(signal.reason));
+  try {
+    return await run(limited.signal);
+  } finally {
+    clearTimeout(timer);
+    forget();
+  }
+}

@@ -1,0 +1,74 @@
+import { createSecureContext } from "node:tls";
+import { formatAddress, isLoopback } from "../../base/address.js";
+import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../base/errors.js";
+import type { Config } from "../../config/schema.js";
+import { type AccessRules, Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
+import type { ListenerOptions, TlsIdentity } from "../../server/listener.js";
+import { readSecretFile } from "../connect.js";
+import type { Context } from "../context.js";
+
+export async function listenerOptionsOf({ config, log }: Context): Promise<ListenerOptions> {
+  refuseOpenAccess(config);
+  if (config.auth?.certificates.length && !config.tls?.clientCa)
+    throw invalidArgument("auth.certificates needs tls.clientCa, to verify them with");
+  return {
+    tls: tlsOf(config),
+    authenticator: new Authenticator(await rulesOf(config)),
+    hostNames: isLoopbackOnly(config) ? ownNames(config) : undefined,
+    stallTimeoutMs: config.stallTimeout,
+    log,
+  };
+}
+
+/** Nothing else keeps strangers out. */
+function isLoopbackOnly({ auth, tls, allowUnauthenticated }: Config): boolean {
+  return !auth && !tls?.clientCa && !allowUnauthenticated;
+}
+
+function ownNames({ publicUrl }: Config): string[] {
+  return ["localhost", ...(publicUrl ? [new URL(publicUrl).hostname] : [])];
+}
+
+function refuseOpenAccess(config: Config): void {
+  const open = [config.listen, config.http, ...config.endpoints.map(({ listen }) => listen)].find(
+    (address) => !isLoopback(address),
+  );
+  if (!open || !isLoopbackOnly(config)) return;
+  throw failedPrecondition(
+    `anyone who can reach ${formatAddress(open)} could run commands on this machine and poison the cache. ` +
+      "Configure `auth` or `tls.clientCa`, or pass --allow-unauthenticated if the network is trusted.",
+  );
+}
+
+function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
+  if (!tls) return undefined;
+  const read = (path: string): Buffer => readSecretFile(pathFrom(path));
+  const identity = {
+    cert: read(tls.cert),
+    key: read(tls.key),
+    clientCa: tls.clientCa === undefined ? undefined : read(tls.clientCa),
+  };
+  try {
+    createSecureContext(identity);
+  } catch (error) {
+    throw invalidArgument(`tls.cert and tls.key are not a certificate with its key, as PEM: ${messageOf(error)}`);
+  }
+  return identity;
+}
+
+async function rulesOf({ auth, pathFrom }: Config): Promise<AccessRules> {
+  // Whoever gets through TLS, if there is any, may do everything.
+  if (!auth) return OPEN_TO_ALL;
+  if (!auth.jwt) return auth;
+  const { jwtVerifier } = await import("../../server/access/jwt.js");
+  try {
+    return {
+      ...auth,
+      verifyJwt: jwtVerifier({ ...auth.jwt, keys: readSecretFile(pathFrom(auth.jwt.keys)).toString() }),
+    };
+  } catch (error) {
+    throw error instanceof HearthError
+      ? error
+      : invalidArgument(`auth.jwt.keys is neither a JSON Web Key Set nor a public key: ${messageOf(error)}`);
+  }
+}

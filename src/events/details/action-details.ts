@@ -1,0 +1,77 @@
+import { Code, HearthError } from "../../base/errors.js";
+import type { ActionId } from "../../reapi/action-id.js";
+import { formatDigestName, parseDigestName } from "../../reapi/digest.js";
+import type { DirectorySource } from "../../reapi/directory.js";
+import { decode, type ExecuteResponse, re } from "../../reapi/wire/messages.js";
+import type { ActionCache } from "../../storage/action-cache/action-cache.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import { type LoadedAction, loadAction } from "../../storage/inputs/load-action.js";
+import type { HistoryStore } from "../history/history-store.js";
+import { type ActionRecord, safeKey } from "../history/records.js";
+import { type Difference, diffActions } from "./action-diff.js";
+import {
+  type CommandDetails,
+  describeCommand,
+  describeResult,
+  type ResultDetails,
+  unlessGone,
+} from "./command-and-result.js";
+
+export interface DetailSources {
+  readonly blobs: BlobStore;
+  readonly directories: DirectorySource;
+  readonly actionCache: Pick<ActionCache, "get">;
+  readonly store?: HistoryStore | undefined;
+}
+
+/** All that is known of one action. Any part may have left the cache or the history. */
+export interface ActionDetails {
+  readonly digest: string;
+  readonly instanceName: string;
+  readonly build?: string | undefined;
+  readonly record?: ActionRecord | undefined;
+  readonly command?: CommandDetails | undefined;
+  readonly result?: ResultDetails | undefined;
+  /** The last action before it with the same first output. */
+  readonly previous?: { readonly digest: string; readonly differences: readonly Difference[] | undefined } | undefined;
+}
+
+/** Tells of its run in that build, or else of its last run, or else of its cached result. */
+export async function loadActionDetails(
+  action: ActionId,
+  sources: DetailSources,
+  build?: string,
+): Promise<ActionDetails> {
+  const { blobs, actionCache, store } = sources;
+  const name = { digest: formatDigestName(action.actionDigest), instanceName: action.instanceName };
+  const found = store?.findRun(name, build && safeKey(build));
+  const candidate = found && store?.get(found.build, "action", found.key);
+  const record = candidate?.instanceName === action.instanceName ? candidate : undefined;
+  const run = found && record && store?.get(found.build, "run", found.key);
+
+  const loaded = await unlessGone(loadAction(blobs, action.actionDigest));
+  const response: ExecuteResponse | undefined = run
+    ? decode(re.ExecuteResponse, Buffer.from(run.response, "base64"), "a recorded response")
+    : await actionCache.get(action).then((result) => result && { result, cachedResult: true });
+  if (!loaded && !response) throw new HearthError(Code.NOT_FOUND, `action ${name.digest} is not in the cache`);
+  return {
+    ...name,
+    build: record && found?.build,
+    record,
+    command: loaded && describeCommand(loaded),
+    result: response && (await describeResult(response, blobs, action.actionDigest.fn)),
+    previous: run?.previous
+      ? { digest: run.previous, differences: loaded && (await compare(run.previous, loaded, sources)) }
+      : undefined,
+  };
+}
+
+function compare(
+  previous: string,
+  action: LoadedAction,
+  { blobs, directories }: DetailSources,
+): Promise<Difference[] | undefined> {
+  return unlessGone(
+    loadAction(blobs, parseDigestName(previous)).then((before) => diffActions(before, action, directories)),
+  );
+}

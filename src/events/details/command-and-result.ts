@@ -1,0 +1,90 @@
+import { Code, hasCode } from "../../base/errors.js";
+import { KiB } from "../../base/units.js";
+import { type Digest, formatDigestName, parseDigest } from "../../reapi/digest.js";
+import type { DigestFunction } from "../../reapi/digest-function.js";
+import { formatProperty } from "../../reapi/platform.js";
+import type { ExecuteResponse, WireDigest } from "../../reapi/wire/messages.js";
+import { type BlobStore, concatChunks } from "../../storage/blobs/blob-store.js";
+import type { LoadedAction } from "../../storage/inputs/load-action.js";
+import type { NamedFile } from "../history/records.js";
+import { type RunSummary, summarizeRun } from "../run-summary.js";
+
+const LOG_TAIL_BYTES = 64 * KiB;
+
+export interface CommandDetails {
+  readonly arguments: readonly string[];
+  readonly environment: Readonly<Record<string, string>>;
+  readonly workingDirectory: string;
+  readonly platform: readonly string[];
+  readonly outputs: readonly string[];
+  readonly inputRoot: string;
+  readonly timeoutMs: number | undefined;
+  readonly doNotCache: boolean;
+}
+
+export interface LogExcerpt extends NamedFile {
+  /** Its end. Absent if it has left the cache. */
+  readonly text: string | undefined;
+  readonly isCut: boolean;
+}
+
+export interface ResultDetails extends RunSummary {
+  readonly message: string;
+  readonly outputs: readonly NamedFile[];
+  readonly logs: readonly LogExcerpt[];
+}
+
+export function describeCommand({
+  command,
+  platform,
+  inputRoot,
+  requestedTimeoutMs,
+  doNotCache,
+}: LoadedAction): CommandDetails {
+  return {
+    arguments: command.argv,
+    environment: Object.fromEntries(command.environment),
+    workingDirectory: command.workingDirectory,
+    platform: platform.map(formatProperty),
+    outputs: command.outputs.map(({ declaredPath }) => declaredPath),
+    inputRoot: formatDigestName(inputRoot),
+    timeoutMs: requestedTimeoutMs,
+    doNotCache,
+  };
+}
+
+export async function describeResult(
+  response: ExecuteResponse,
+  blobs: BlobStore,
+  fn: DigestFunction,
+): Promise<ResultDetails> {
+  const { outputFiles, outputDirectories, outputSymlinks, stdoutDigest, stderrDigest } = response.result ?? {};
+  const logOf = async (name: string, wire: WireDigest | null | undefined): Promise<LogExcerpt[]> =>
+    wire?.sizeBytes ? [{ name, ...(await tailOf(blobs, parseDigest(wire, fn, name))) }] : [];
+  return {
+    ...summarizeRun(response),
+    message: response.message ?? "",
+    outputs: [
+      ...(outputFiles ?? []).map(({ path, digest }) => ({
+        name: path ?? "",
+        blob: formatDigestName(parseDigest(digest, fn, "an output")),
+      })),
+      ...(outputDirectories ?? []).map(({ path }) => ({ name: `${path}/` })),
+      ...(outputSymlinks ?? []).map(({ path, target }) => ({ name: `${path} -> ${target}` })),
+    ],
+    logs: [...(await logOf("stdout", stdoutDigest)), ...(await logOf("stderr", stderrDigest))],
+  };
+}
+
+/** For what may have been evicted. */
+export function unlessGone<Value>(reading: Promise<Value>): Promise<Value | undefined> {
+  return reading.catch((error: unknown) =>
+    hasCode(error, Code.NOT_FOUND) || hasCode(error, Code.FAILED_PRECONDITION) ? undefined : Promise.reject(error),
+  );
+}
+
+async function tailOf(blobs: BlobStore, digest: Digest): Promise<Omit<LogExcerpt, "name">> {
+  const start = Math.max(digest.size - LOG_TAIL_BYTES, 0);
+  const bytes = await unlessGone(concatChunks(blobs.read(digest, { start, end: digest.size })));
+  return { blob: formatDigestName(digest), text: bytes?.toString(), isCut: start > 0 };
+}

@@ -1,0 +1,60 @@
+import { millisOf, type SecondsAndNanos } from "../base/time.js";
+import { type ExecuteResponse, hearthV1, type re, unpack } from "../reapi/wire/messages.js";
+
+export const ACTION_KINDS = ["warm", "cold", "one-shot", "cached", "failed"] as const;
+export type ActionKind = (typeof ACTION_KINDS)[number];
+
+export interface Phase {
+  readonly name: "queue" | "inputs" | "execution" | "outputs";
+  readonly startMs: number;
+  readonly endMs: number;
+}
+
+/** What pages, metrics and traces all say of one response. */
+export interface RunSummary {
+  readonly kind: ActionKind;
+  readonly executor: string;
+  readonly slot: number;
+  readonly phases: readonly Phase[];
+  readonly exitCode: number;
+  readonly error: string;
+  /** Why it did not run warm. */
+  readonly explanation: string;
+  readonly timeSavedMs: number;
+  readonly expenses: readonly { readonly name: string; readonly currency: string; readonly amount: number }[];
+}
+
+export function summarizeRun({ result, status, cachedResult }: ExecuteResponse): RunSummary {
+  // A cached result's metadata tells of the run that made it.
+  const metadata = (cachedResult ? undefined : result?.executionMetadata) ?? {};
+  const use = unpack(hearthV1.WorkerUse, metadata.auxiliaryMetadata);
+  const expenses = unpack(hearthV1.Cost, metadata.auxiliaryMetadata)?.expenses ?? [];
+  return {
+    kind: status?.code || result?.exitCode ? "failed" : cachedResult ? "cached" : kindOf(use),
+    executor: metadata.worker ?? "",
+    slot: unpack(hearthV1.Slot, metadata.auxiliaryMetadata)?.index ?? 0,
+    phases: phasesOf(metadata),
+    exitCode: result?.exitCode ?? 0,
+    error: status?.message ?? "",
+    explanation: use?.explanation ?? "",
+    timeSavedMs: use?.timeSavedMs ?? 0,
+    expenses: expenses.map((it) => ({ name: it.name ?? "", currency: it.currency ?? "", amount: it.amount ?? 0 })),
+  };
+}
+
+function kindOf(use: hearthV1.WorkerUse | undefined): ActionKind {
+  if (!use?.protocol) return "one-shot";
+  return use.warm ? "warm" : "cold";
+}
+
+function phasesOf(times: re.ExecutedActionMetadata.$Properties): Phase[] {
+  const phase = (name: Phase["name"], start?: SecondsAndNanos | null, end?: SecondsAndNanos | null): Phase[] =>
+    // The queue's ends are on two machines' clocks.
+    start && end ? [{ name, startMs: Math.min(millisOf(start), millisOf(end)), endMs: millisOf(end) }] : [];
+  return [
+    ...phase("queue", times.queuedTimestamp, times.workerStartTimestamp),
+    ...phase("inputs", times.workerStartTimestamp, times.inputFetchCompletedTimestamp),
+    ...phase("execution", times.executionStartTimestamp, times.executionCompletedTimestamp),
+    ...phase("outputs", times.outputUploadStartTimestamp, times.outputUploadCompletedTimestamp),
+  ];
+}

@@ -1,0 +1,102 @@
+import { setMaxListeners } from "node:events";
+import { abortable, onAbort } from "../../base/async/abort.js";
+import type { BuildDirectory } from "../../build-dir/build-directory.js";
+import { DISK_FULL, isFull } from "../../build-dir/naive/file-system.js";
+import { type Outcome, type OutputOptions, runStaged } from "../../build-dir/run-staged.js";
+import type { ActionRunner } from "../../jobs/action-runner.js";
+import type { Job } from "../../jobs/job.js";
+import type { LazyClient } from "../../jobs/lazy-client.js";
+import type { Observed } from "../../jobs/observed.js";
+import { asksForNetwork } from "../../reapi/platform.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import type { Sandbox } from "../../sandbox/sandbox.js";
+import { CapturedLog } from "./captured-log.js";
+import type { DirectoryPool } from "./directory-pool.js";
+import { supervise } from "./supervise.js";
+
+export interface OneShotOptions extends OutputOptions {
+  readonly maxLogBytes: number;
+  readonly logFolder: string;
+  /** Between SIGTERM and SIGKILL. */
+  readonly terminationGraceMs: number;
+  readonly sandbox: Sandbox;
+  readonly directoryPool: DirectoryPool;
+}
+
+export interface Observer {
+  /** Nothing may be missed, so the action cannot have a directory that the kernel remembers anything of. */
+  readonly isExact: boolean;
+  onObserved(observed: Observed): void;
+}
+
+/** Runs each action as a process of its own. */
+export class OneShotRunner implements ActionRunner {
+  private readonly shutdown = new AbortController();
+
+  constructor(private readonly options: OneShotOptions) {
+    setMaxListeners(0, this.shutdown.signal);
+  }
+
+  /** From now on, a command that is stopped gets no grace. */
+  interrupt(): void {
+    this.shutdown.abort();
+  }
+
+  async run(job: Job, signal: AbortSignal, observer?: Observer): Promise<ExecuteResponse> {
+    const [{ options }, { client }] = [this, job];
+    const logs: CapturedLog[] = [];
+    // A process that waits for a read cannot be killed, so reads must end when the action does.
+    const reads = new AbortController();
+    const endReadsOn = (end: AbortSignal): (() => void) => onAbort(end, () => reads.abort(end.reason));
+    const supply: LazyClient["supply"] | undefined =
+      client && ((digest) => abortable(client.supply(digest), reads.signal));
+
+    const runIn = async (directory: BuildDirectory): Promise<ExecuteResponse> => {
+      const stagingStart = Date.now();
+      options.sandbox.expect?.(directory.path);
+      await directory.stage(job.inputRoot, signal, { observe: observer !== undefined, supply });
+      const execute = (limited: AbortSignal): Promise<Outcome> => {
+        if (client) endReadsOn(limited);
+        return this.execute({ job, directory, logs, isKept }, limited);
+      };
+      return runStaged(job, { directory, stagingStart, execute, onObserved: observer?.onObserved }, options, signal);
+    };
+    const [isKept, forget] = [!observer?.isExact && !client, endReadsOn(signal)];
+    try {
+      return await (isKept
+        ? options.directoryPool.borrow(`${job.origin.mnemonic} ${job.command.argv[0]}`, runIn)
+        : options.directoryPool.borrowNew(runIn));
+    } finally {
+      forget();
+      for (const log of logs) log.dispose();
+    }
+  }
+
+  private async execute(
+    run: { job: Job; directory: BuildDirectory; logs: CapturedLog[]; isKept: boolean },
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const { job, directory } = run;
+    const { argv, environment, workingDirectory } = job.command;
+    const { sandbox, blobs, maxLogBytes, logFolder, terminationGraceMs: graceMs } = this.options;
+    const process = await sandbox.startOneShot({
+      argv,
+      environment,
+      workingDirectory,
+      root: directory.path,
+      network: asksForNetwork(job.platform),
+    });
+    const logOptions = { maxLogBytes, client: job.client };
+    const stdout = new CapturedLog("stdout", process.stdout, logOptions);
+    const stderr = new CapturedLog("stderr", process.stderr, logOptions);
+    run.logs.push(stdout, stderr);
+    // The next action of this kind will most likely get this directory.
+    if (run.isKept) sandbox.expect?.(directory.path);
+    const { exit, error } = await supervise(process, run.logs, { signal, graceMs, shutdown: this.shutdown.signal });
+    const storeLogs: Outcome["storeLogs"] = async () => ({
+      stdout: await stdout.store(blobs, job.actionDigest.fn),
+      stderr: await stderr.store(blobs, job.actionDigest.fn),
+    });
+    return { exit, error: error ?? (isFull(logFolder) ? DISK_FULL : undefined), storeLogs };
+  }
+}

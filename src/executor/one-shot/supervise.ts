@@ -1,0 +1,57 @@
+import { onAbort } from "../../base/async/abort.js";
+import { HearthError, overLimit } from "../../base/errors.js";
+import type { Exit, RunningProcess } from "../../sandbox/sandbox.js";
+import type { CapturedLog } from "./captured-log.js";
+
+const LOG_CHECK_INTERVAL_MS = 50;
+
+export interface Stopping {
+  /** Asks the command to end, and kills it after `graceMs`. */
+  readonly signal: AbortSignal;
+  readonly graceMs: number;
+  /** Cuts the grace short. */
+  readonly shutdown: AbortSignal;
+}
+
+/** Waits for a one-shot command, and ends it if it must. The error is set if it did not run to its end. */
+export async function supervise(
+  process: RunningProcess,
+  logs: readonly CapturedLog[],
+  { signal, graceMs, shutdown }: Stopping,
+): Promise<{ exit: Exit; error: HearthError | undefined }> {
+  let error: HearthError | undefined;
+  let cancelKill = (): void => {};
+  const forget = onAbort(signal, () => {
+    error ??= HearthError.from(signal.reason);
+    process.terminate();
+    const timer = setTimeout(process.kill, graceMs);
+    const forgetShutdown = onAbort(shutdown, process.kill);
+    cancelKill = (): void => {
+      clearTimeout(timer);
+      forgetShutdown();
+    };
+  });
+  const checkLogs = async (): Promise<void> => {
+    for (const log of logs) {
+      await log.check().catch((cause: unknown) => {
+        error ??= HearthError.from(cause);
+        process.kill();
+      });
+    }
+  };
+  let checking: Promise<void> | undefined;
+  const ticker = setInterval(() => {
+    checking ??= checkLogs().finally(() => {
+      checking = undefined;
+    });
+  }, LOG_CHECK_INTERVAL_MS);
+
+  const exit = await process.exited.finally(() => {
+    forget();
+    cancelKill();
+    clearInterval(ticker);
+    return checking;
+  });
+  await checkLogs();
+  return { exit, error: error ?? (exit.limit ? overLimit(exit.limit) : undefined) };
+}

@@ -1,0 +1,103 @@
+import { constants } from "node:os";
+import { Deferred } from "../../base/async/deferred.js";
+import { Code, HearthError, invalidArgument, quote } from "../../base/errors.js";
+import type { Exit, RunningProcess } from "../sandbox.js";
+import type { FromLauncher, Queries, ToLauncher } from "./launcher-messages.js";
+import type { Stdio } from "./stdio.js";
+
+const ANSWERS_AFTER_EXIT: Queries = {
+  measure: { cpuMs: 0, memoryBytes: 0, workingDirectories: [] },
+  activity: "idle",
+  addLoopbackAddresses: false,
+};
+
+const REFUSALS: ReadonlyMap<string, string> = new Map([
+  ["ENOENT", "it, or the interpreter that it names, is not among the inputs or on the PATH"],
+  ["EACCES", "it is not an executable file"],
+  ["E2BIG", "its arguments and environment are too long. Use a flag file"],
+  ["ELOOP", "its path has a loop of symlinks"],
+  ["ENAMETOOLONG", "its path is too long"],
+]);
+
+export interface Launched extends RunningProcess {
+  /** Hearth's ends of its streams, which the caller closes. */
+  readonly descriptors: readonly number[];
+  query<Query extends keyof Queries>(query: Query): Promise<Queries[Query]>;
+}
+
+/** Follows the launcher's messages about one command. */
+export class LaunchedProcess {
+  pid: number | undefined;
+  private readonly start = new Deferred<Launched>();
+  private readonly exit = new Deferred<Exit>();
+  private readonly answers = new Map<keyof Queries, Deferred<unknown>>();
+  private ended = false;
+
+  constructor(
+    private readonly id: number,
+    private readonly command: { readonly executable: string; readonly stdio: Stdio },
+    private readonly send: (message: ToLauncher) => void,
+  ) {}
+
+  get started(): Promise<Launched> {
+    return this.start.promise;
+  }
+
+  receive(message: FromLauncher): void {
+    const { id } = this;
+    if (message.kind === "started") {
+      this.pid = message.pid;
+      this.start.resolve({
+        descriptors: this.command.stdio.connect(),
+        exited: this.exit.promise,
+        terminate: () => this.send({ kind: "terminate", id }),
+        kill: () => this.send({ kind: "kill", id }),
+        query: (query) => this.query(query),
+      });
+    } else if (message.kind === "answer") {
+      this.answers.get(message.query)?.resolve(message.answer);
+      this.answers.delete(message.query);
+    } else if (message.kind === "refused") {
+      this.lose(refusal(this.command.executable, message.errno));
+    } else {
+      this.end();
+      this.exit.resolve({ ...exitOf(message.waitStatus), usage: message.usage });
+    }
+  }
+
+  lose(error: HearthError): void {
+    this.end();
+    this.command.stdio.close();
+    this.start.reject(error);
+    this.exit.reject(error);
+  }
+
+  private async query<Query extends keyof Queries>(query: Query): Promise<Queries[Query]> {
+    if (this.ended) return ANSWERS_AFTER_EXIT[query];
+    const answer = this.answers.get(query) ?? new Deferred();
+    if (!this.answers.has(query)) this.send({ kind: "query", id: this.id, query });
+    this.answers.set(query, answer);
+    return answer.promise as Promise<Queries[Query]>;
+  }
+
+  private end(): void {
+    this.ended = true;
+    for (const [query, answer] of this.answers) answer.resolve(ANSWERS_AFTER_EXIT[query]);
+  }
+}
+
+export function refusal(executable: string, errno: string): HearthError {
+  const cause = REFUSALS.get(errno);
+  const message = `cannot start ${quote(executable)}: ${cause ?? "the system refused"} (${errno})`;
+  return cause ? invalidArgument(message) : new HearthError(Code.UNAVAILABLE, message);
+}
+
+function exitOf(waitStatus: number): Exit {
+  const signal = waitStatus & 0x7f;
+  if (signal === 0) return { code: (waitStatus >> 8) & 0xff };
+  return { code: 128 + signal, signal: signalName(signal) };
+}
+
+export function signalName(signal: number): string {
+  return Object.entries(constants.signals).find(([, number]) => number === signal)?.[0] ?? `signal ${signal}`;
+}

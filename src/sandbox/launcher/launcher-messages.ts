@@ -1,0 +1,33 @@
+import type { Activity, Measurement, Usage } from "../sandbox.js";
+
+export interface Launch {
+  readonly argv: readonly [string, ...string[]];
+  readonly environment: Readonly<Record<string, string>>;
+  readonly cwd: string;
+  /** The process only sets up namespaces, so its own memory is not the command's. */
+  readonly isWrapper?: boolean;
+  /** It ends in a supervisor, whose child is the command. */
+  readonly isSupervised?: boolean;
+  /** The paths to open as descriptors 0, 1, 2 and so on. Null stands for a pipe that has ended. */
+  readonly stdio: readonly (string | null)[];
+}
+
+/** What the launcher can be asked about a running command, with the type of each answer. */
+export interface Queries {
+  /** Its working directories are absolute, as the processes see them. */
+  readonly measure: Measurement;
+  readonly activity: Activity;
+  /** Says whether it worked. */
+  readonly addLoopbackAddresses: boolean;
+}
+
+export type ToLauncher =
+  | { readonly kind: "start"; readonly id: number; readonly launch: Launch }
+  | { readonly kind: "terminate" | "kill"; readonly id: number }
+  | { readonly kind: "query"; readonly id: number; readonly query: keyof Queries };
+
+export type FromLauncher =
+  | { readonly kind: "started"; readonly id: number; readonly pid: number }
+  | { readonly kind: "refused"; readonly id: number; readonly errno: string }
+  | { readonly kind: "answer"; readonly id: number; readonly query: keyof Queries; readonly answer: unknown }
+  | { readonly kind: "exited"; readonly id: number; readonly waitStatus: number; readonly usage: Usage };

@@ -1,0 +1,124 @@
+import { readdirSync, readlinkSync, statfsSync } from "node:fs";
+import { IS_LINUX, native } from "../../base/os/libc.js";
+import type { Measurement } from "../sandbox.js";
+import { orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
+
+const prlimit = native("int prlimit(int, int, void*, void*)");
+const prctl = native("int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)");
+const getPageSize = native("int getpagesize()");
+
+/** Linux has ignored this limit since 2.4, yet every process still inherits it. */
+const RLIMIT_LOCKS = 10;
+const PR_SET_CHILD_SUBREAPER = 36;
+const MS_PER_CLOCK_TICK = 10;
+
+/**
+ * A command and all that it starts. A daemon leaves its process group and its parent, so each tree
+ * also carries a mark in an unused resource limit, which, unlike a variable, cannot end up in an output.
+ */
+export interface ProcessTree {
+  /** Unknown if the launcher died before it could tell. */
+  readonly leader: number | undefined;
+  readonly mark: bigint;
+}
+
+export function markOf(launcherPid: number, id: number): bigint {
+  return (BigInt(launcherPid) << 40n) | BigInt(id);
+}
+
+/** Runs `start` so that the processes it starts carry the mark. */
+export function withMark<Result>(mark: bigint, start: () => Result): Result {
+  if (!IS_LINUX) return start();
+  const own = Buffer.alloc(16);
+  prlimit(0, RLIMIT_LOCKS, null, own);
+  const marked = Buffer.from(own);
+  marked.writeBigUInt64LE(mark);
+  prlimit(0, RLIMIT_LOCKS, marked, null);
+  try {
+    return start();
+  } finally {
+    prlimit(0, RLIMIT_LOCKS, own, null);
+  }
+}
+
+/** Makes orphans this process's children, so that they are collected even where init does not do it. */
+export function adoptOrphans(): void {
+  if (IS_LINUX) prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
+}
+
+/** Says whether there was anything left to kill. Call it until there is not: a member may be forking. */
+export function killTree(tree: ProcessTree): boolean {
+  const group = tree.leader ? [-tree.leader] : [];
+  return [...group, ...membersOf(tree)].filter((pid) => signal(pid, "SIGKILL")).length > 0;
+}
+
+interface Supervised {
+  readonly pid: number;
+  readonly command: number | undefined;
+}
+
+export function supervisorOf(tree: ProcessTree): Supervised | undefined {
+  return supervisorAmong(
+    membersOf(tree).map((pid) => statusOf(pid)),
+    tree,
+  );
+}
+
+/** The supervisor is the last of the chain of wrappers, which alone are in the leader's session. */
+function supervisorAmong(members: readonly ProcessStatus[], tree: ProcessTree): Supervised | undefined {
+  const wrappers = members.filter(({ session }) => session === tree.leader);
+  const pid = wrappers.find((wrapper) => !wrappers.some(({ parent }) => parent === wrapper.pid))?.pid;
+  return pid === undefined ? undefined : { pid, command: members.find(({ parent }) => parent === pid)?.pid };
+}
+
+/** As Bazel does, it leaves it to the command to tell the processes that it has moved to other groups. */
+export function terminateCommand(tree: ProcessTree, isSupervised: boolean): void {
+  const command = isSupervised ? supervisorOf(tree)?.command : tree.leader;
+  // One that has yet to leave the wrappers' session has not begun.
+  if (!command || !signal(-command, "SIGTERM")) killTree(tree);
+}
+
+/** Files in a /dev/shm of the tree's own count as its memory. */
+export function measureTree(tree: ProcessTree, hasOwnMounts: boolean): Measurement {
+  const members = membersOf(tree);
+  const statuses = members.map((pid) => statusOf(pid));
+  const total = (field: "cpuTicks" | "residentPages"): number => statuses.reduce((sum, it) => sum + it[field], 0);
+  const inside = hasOwnMounts ? supervisorAmong(statuses, tree)?.pid : undefined;
+  return {
+    cpuMs: total("cpuTicks") * MS_PER_CLOCK_TICK,
+    memoryBytes: total("residentPages") * getPageSize() + (inside ? bytesInSharedMemory(inside) : 0),
+    workingDirectories: [...new Set(members.map((pid) => orIfGone("", () => readlinkSync(`/proc/${pid}/cwd`))))],
+  };
+}
+
+function bytesInSharedMemory(pid: number): number {
+  return orIfGone(0, () => {
+    const { blocks, bfree, bsize } = statfsSync(`/proc/${pid}/root/dev/shm`);
+    return (blocks - bfree) * bsize;
+  });
+}
+
+const limitOfOther = Buffer.alloc(16);
+/** Of other users' processes, whose limits only /proc tells, and slowly. An entry goes when its process does. */
+const foreignMarks = new Map<number, bigint | undefined>();
+
+export function markCarriedBy(pid: number): bigint | undefined {
+  if (!IS_LINUX) return undefined;
+  if (prlimit(pid, RLIMIT_LOCKS, null, limitOfOther) === 0) return limitOfOther.readBigUInt64LE();
+  if (!foreignMarks.has(pid)) {
+    const mark = /^Max file locks +(\d+)/m.exec(readProcFile(pid, "limits"))?.[1];
+    foreignMarks.set(pid, mark === undefined ? undefined : BigInt(mark));
+  }
+  return foreignMarks.get(pid);
+}
+
+export function membersOf(tree: ProcessTree): number[] {
+  if (!IS_LINUX) return [];
+  const pids = new Set(readdirSync("/proc").map(Number).filter(Boolean));
+  for (const pid of foreignMarks.keys()) if (!pids.has(pid)) foreignMarks.delete(pid);
+  return [...pids].filter((pid) => markCarriedBy(pid) === tree.mark);
+}
+
+function signal(pid: number, name: NodeJS.Signals): boolean {
+  return orIfGone(false, () => process.kill(pid, name));
+}

@@ -1,0 +1,54 @@
+import { invalidArgument, quote } from "../../base/errors.js";
+import { formatDuration } from "../../base/units.js";
+import type { Job, Origin } from "../../jobs/job.js";
+import type { ActionId } from "../../reapi/action-id.js";
+import type { Digest } from "../../reapi/digest.js";
+import type { DirectorySource } from "../../reapi/directory.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import { InputChecker } from "../../storage/inputs/input-checker.js";
+import { loadAction } from "../../storage/inputs/load-action.js";
+
+export interface AdmissionOptions {
+  readonly blobs: BlobStore;
+  readonly directories: DirectorySource;
+  readonly defaultTimeoutMs: number;
+  readonly maxTimeoutMs: number;
+}
+
+/** Turns a request into a Job, so that a bad action fails before it has waited for a slot. */
+export class Admission {
+  private readonly inputs: InputChecker;
+
+  constructor(private readonly options: AdmissionOptions) {
+    this.inputs = new InputChecker(options.directories);
+  }
+
+  async load({ instanceName, actionDigest }: ActionId, origin: Origin): Promise<Job> {
+    const { blobs, defaultTimeoutMs, maxTimeoutMs } = this.options;
+    const { requestedTimeoutMs: timeoutMs = defaultTimeoutMs, ...action } = await loadAction(blobs, actionDigest);
+    if (timeoutMs > maxTimeoutMs) {
+      throw invalidArgument(
+        `the action's timeout of ${formatDuration(timeoutMs)} is over the maximum of ${formatDuration(maxTimeoutMs)}. ` +
+          "Shorten it, or raise execution.maxTimeout in Hearth's config.",
+      );
+    }
+    return { ...action, instanceName, actionDigest, timeoutMs, origin, queuedAtMs: Date.now() };
+  }
+
+  /** Gives the blobs that the client has yet to upload. */
+  async checkInputs(job: Job): Promise<Digest[]> {
+    const missing = await this.inputs.checkSample(job.inputRoot, this.options.blobs);
+    if (missing.length > 0) return missing;
+    const { workingDirectory } = job.command;
+    let parent = job.inputRoot;
+    for (const name of workingDirectory.split("/").filter(Boolean)) {
+      const entry = (await this.options.directories.load(parent)).get(name);
+      // Bazel leaves it out when it holds no input. The executor makes it.
+      if (!entry) break;
+      if (entry.kind !== "directory")
+        throw invalidArgument(`working directory ${quote(workingDirectory)} is not a directory of the input root`);
+      parent = entry.digest;
+    }
+    return [];
+  }
+}

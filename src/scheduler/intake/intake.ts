@@ -1,0 +1,200 @@
+import { createHash, randomBytes, randomUUID } from "node:crypto";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
+import { Code, HearthError } from "../../base/errors.js";
+import type { Job, Origin } from "../../jobs/job.js";
+import type { LazyClient } from "../../jobs/lazy-client.js";
+import { suppliedIfMissing } from "../../jobs/lazy-client.js";
+import type { ActionId } from "../../reapi/action-id.js";
+import { isReusable, mustMakeOutputs } from "../../reapi/action-result.js";
+import { digestKey } from "../../reapi/digest.js";
+import type { DirectorySource } from "../../reapi/directory.js";
+import { missingInputs } from "../../reapi/missing-inputs.js";
+import { asksForTwoPhaseCaching, LAZY_INPUTS } from "../../reapi/platform.js";
+import { statusOf } from "../../reapi/status.js";
+import type { ActionResult, ExecuteResponse } from "../../reapi/wire/messages.js";
+import type { ActionCache } from "../../storage/action-cache/action-cache.js";
+import { getForReply } from "../../storage/action-cache/action-cache.js";
+import type { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
+import type { Fleet } from "../executors/fleet.js";
+import type { Matcher, Needs } from "../executors/matching.js";
+import type { SizeClassAnalyzer } from "../size-class/analyzer.js";
+import type { Table } from "../state/table.js";
+import { operationName } from "../tasks/operations.js";
+import type { TaskBoard } from "../tasks/task-board.js";
+import { finishedWith, storeDigest, type TaskRecord } from "../tasks/task-record.js";
+import type { Admission } from "./admission.js";
+
+/** Each change of a task copies its operations, so further clients start a task of their own. */
+const MAX_OPERATIONS_PER_TASK = 1000;
+
+export interface ExecutionRequest extends ActionId {
+  readonly skipCacheLookup: boolean;
+  readonly priority: number;
+  readonly origin: Origin;
+  readonly client?: LazyClient;
+}
+
+/** What the scheduler needs to know of workers. */
+export interface WorkerHints {
+  /** Equal for the actions that can share a worker. */
+  readonly affinity?: string | undefined;
+  /** Added to the priority that the client asked for. */
+  readonly priority: number;
+}
+
+export interface IntakeParts {
+  readonly serverId: string;
+  readonly admission: Admission;
+  readonly actionCache: ActionCache;
+  readonly twoPhase: TwoPhaseCache;
+  readonly directories: DirectorySource;
+  /** The lazy client of each task that has one. */
+  readonly clients: Map<string, LazyClient>;
+  readonly board: TaskBoard;
+  readonly merges: Table<string>;
+  readonly fleet: Fleet;
+  readonly matcher: Matcher;
+  readonly analyzer: SizeClassAnalyzer;
+  readonly maxOperations: number;
+  hintsFor(job: Job): Promise<WorkerHints>;
+  /** Whether an executor other than those there now may yet join. */
+  mayGrow(): boolean;
+}
+
+interface Queueing {
+  readonly job: Job;
+  readonly needs: Needs;
+  readonly priority: number;
+  readonly signal: AbortSignal;
+}
+
+/** Turns an Execute call into an operation: from the cache, on an identical task, or on a new one. */
+export class Intake {
+  /** Identical requests take turns, so that the second finds the task of the first. */
+  private readonly mutex = new KeyedMutex();
+
+  constructor(private readonly parts: IntakeParts) {}
+
+  /** Gives the operation's name. */
+  async open(request: ExecutionRequest, signal: AbortSignal): Promise<string> {
+    const { admission, fleet, matcher } = this.parts;
+    const job = { ...(await admission.load(request, request.origin)), client: request.client };
+    const needs = this.needsOf(job);
+    const cached = request.skipCacheLookup || job.doNotCache ? undefined : await this.lookUp(job);
+    if (cached && isReusable(cached, mustMakeOutputs(job.command)))
+      return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
+
+    if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
+      throw matcher.unmatchable(needs, fleet.profiles(needs));
+    const queueing = { job, needs, priority: request.priority, signal };
+    return job.client ? this.queueLazy(queueing, job.client) : this.queue(queueing);
+  }
+
+  private needsOf({ instanceName, platform, client }: Job): Needs {
+    const requirements = this.parts.matcher.requirementsOf(platform);
+    return client
+      ? { instanceName, requirements: [...requirements, LAZY_INPUTS], server: this.parts.serverId }
+      : { instanceName, requirements };
+  }
+
+  private async queue({ job, needs, priority, signal }: Queueing): Promise<string> {
+    const missing = await this.parts.admission.checkInputs(job);
+    // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
+    if (missing.length > 0) return this.finished(job, needs, { status: statusOf(missingInputs(missing)) });
+    const hints = await this.parts.hintsFor(job);
+    const fields = { affinity: hints.affinity, priority: priority + hints.priority };
+    this.expectRoom(signal);
+    if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
+    const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
+    return this.mutex.run(mergeKey, async () => {
+      const joined = await this.join(mergeKey, fields.priority);
+      if (joined) return joined;
+      const task = await this.create(job, needs, fields);
+      await this.parts.merges.update(mergeKey, () => task.id);
+      return nameOf(task);
+    });
+  }
+
+  /** Its inputs cannot be checked yet, and no other client can share it. */
+  private async queueLazy({ job, needs, priority, signal }: Queueing, client: LazyClient): Promise<string> {
+    this.expectRoom(signal);
+    const id = randomUUID();
+    this.parts.clients.set(id, client);
+    try {
+      return nameOf(await this.create(job, needs, { id, priority }));
+    } catch (error) {
+      this.parts.clients.delete(id);
+      throw error;
+    }
+  }
+
+  private expectRoom(signal: AbortSignal): void {
+    const { board, maxOperations } = this.parts;
+    signal.throwIfAborted();
+    if (board.live.size >= maxOperations)
+      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
+  }
+
+  private async lookUp(job: Job): Promise<ActionResult | undefined> {
+    const { actionCache, twoPhase, directories } = this.parts;
+    const exact = await getForReply(actionCache, job);
+    if (exact || !asksForTwoPhaseCaching(job.platform)) return exact;
+    const result = await twoPhase.get(job, {
+      load: (digest) => suppliedIfMissing(digest, job.client?.supply, () => directories.load(digest)),
+    });
+    if (result) await actionCache.put(job, result);
+    return result;
+  }
+
+  private async join(mergeKey: string, priority: number): Promise<string | undefined> {
+    const { merges, board, serverId } = this.parts;
+    const [taskId, operationId] = [await merges.get(mergeKey), newOperationId()];
+    if (!taskId) return undefined;
+    const task = await board.update(taskId, ({ isClosed, operations, priority: before }) =>
+      isClosed || Object.keys(operations).length >= MAX_OPERATIONS_PER_TASK
+        ? undefined
+        : { operations: { ...operations, [operationId]: { server: serverId } }, priority: Math.min(before, priority) },
+    );
+    return task?.operations[operationId] && operationName(task, operationId);
+  }
+
+  private async finished(job: Job, needs: Needs, response: ExecuteResponse): Promise<string> {
+    return nameOf(await this.create(job, needs, finishedWith(response)));
+  }
+
+  private async create(job: Job, needs: Needs, fields: Partial<TaskRecord>): Promise<TaskRecord> {
+    const { board, analyzer, fleet, serverId } = this.parts;
+    const { origin, queuedAtMs, doNotCache, timeoutMs: fullTimeoutMs } = job;
+    const sizeClasses = fields.response === undefined ? fleet.sizeClassesFor(needs) : [];
+    return board.create({
+      ...needs,
+      id: randomUUID(),
+      revision: 0,
+      action: storeDigest(job.actionDigest),
+      command: storeDigest(job.commandDigest),
+      inputRoot: storeDigest(job.inputRoot),
+      origin,
+      queuedAtMs,
+      doNotCache,
+      needsOutputs: mustMakeOutputs(job.command),
+      priority: 0,
+      attempt: await analyzer.first({ statsKey: statsKeyOf(job, needs), fullTimeoutMs }, sizeClasses),
+      losses: 0,
+      operations: { [newOperationId()]: { server: serverId } },
+      ...fields,
+    });
+  }
+}
+
+function newOperationId(): string {
+  return randomBytes(6).toString("hex");
+}
+
+function nameOf(task: TaskRecord): string {
+  return operationName(task, Object.keys(task.operations)[0] ?? "");
+}
+
+function statsKeyOf({ command }: Job, needs: Needs): string {
+  const identity = [needs.instanceName, needs.requirements, command.argv, command.outputs.map((output) => output.path)];
+  return createHash("sha256").update(JSON.stringify(identity)).digest("base64url");
+}

@@ -1,0 +1,102 @@
+import type { Assignment, Origin } from "../../jobs/job.js";
+import { blobKey, type Digest, digestOfBlobKey } from "../../reapi/digest.js";
+import type { Platform } from "../../reapi/platform.js";
+import { decode, type ExecuteResponse, encode, re } from "../../reapi/wire/messages.js";
+import type { Pinned } from "../../storage/pins.js";
+import type { Attempt } from "../size-class/analyzer.js";
+
+export import Stage = re.ExecutionStage.Value;
+
+/** A digest as JSON. */
+export type StoredDigest = readonly [key: string, size: number];
+
+/** One client's share in a task. */
+export interface OperationRecord {
+  /** The server at which the client is connected, if it is. */
+  readonly server?: string | undefined;
+  /** Changes with each sign of life from a client that is not connected. */
+  readonly polls?: number;
+  readonly isCancelled?: true;
+}
+
+/** The right to run a task once. A result counts only while the task still names its lease. */
+export interface Lease {
+  readonly id: string;
+  readonly server: string;
+}
+
+/** One execution of an action, which any number of operations may wait for. In Redis it is a stored format. */
+export interface TaskRecord {
+  readonly id: string;
+  /** Rises with each change. */
+  readonly revision: number;
+  readonly instanceName: string;
+  readonly action: StoredDigest;
+  readonly command: StoredDigest;
+  readonly inputRoot: StoredDigest;
+  readonly origin: Origin;
+  readonly requirements: Platform;
+  /** Set for a lazy client, which only that server can reach. */
+  readonly server?: string | undefined;
+  readonly affinity?: string | undefined;
+  /** Lower runs sooner. */
+  readonly priority: number;
+  readonly queuedAtMs: number;
+  readonly doNotCache: boolean;
+  /** A result with no outputs is not cached. */
+  readonly needsOutputs?: boolean;
+  readonly attempt: Attempt;
+  /** How often its executor has been lost. */
+  readonly losses: number;
+  readonly lease?: Lease | undefined;
+  /** Its result is about to be visible, so a request that skips the cache must not join it. */
+  readonly isClosed?: boolean | undefined;
+  /** By the operation's own part of its name. */
+  readonly operations: Readonly<Record<string, OperationRecord>>;
+  /** An ExecuteResponse in base64, once the task is finished. */
+  readonly response?: string;
+}
+
+export function storeDigest(digest: Digest): StoredDigest {
+  return [blobKey(digest), digest.size];
+}
+
+export function restoreDigest([key, size]: StoredDigest): Digest {
+  return digestOfBlobKey(key, size) as Digest;
+}
+
+export function stageOf(task: TaskRecord): Stage {
+  if (task.response !== undefined) return Stage.COMPLETED;
+  return task.lease ? Stage.EXECUTING : Stage.QUEUED;
+}
+
+export function finishedWith(response: ExecuteResponse): Partial<TaskRecord> {
+  return { lease: undefined, response: encode(re.ExecuteResponse, response).toString("base64") };
+}
+
+export function responseOf({ response }: TaskRecord): ExecuteResponse | undefined {
+  return response === undefined
+    ? undefined
+    : decode(re.ExecuteResponse, Buffer.from(response, "base64"), "a stored response");
+}
+
+export function assignmentOf(task: TaskRecord): Assignment {
+  const { instanceName, origin, queuedAtMs, affinity } = task;
+  return {
+    instanceName,
+    actionDigest: restoreDigest(task.action),
+    timeoutMs: task.attempt.timeoutMs,
+    origin,
+    queuedAtMs,
+    affinity,
+  };
+}
+
+/** What an executor will read to run it. */
+export function blobsOf({ action, command, inputRoot }: TaskRecord): Pinned[] {
+  return [
+    { kind: "file", digest: restoreDigest(action) },
+    { kind: "file", digest: restoreDigest(command) },
+    { kind: "directory", digest: restoreDigest(inputRoot) },
+  ];
+}

@@ -1,8 +1,0 @@
-import { Methods } from "../../reapi/methods.js";
-import { type Leaf, statsOf, verifyStores } from "../../storage/inspection.js";
-import type { Router } from "./router.js";
-
-export function serveCacheAdmin(router: Router, leaves: readonly Leaf[]): void {
-  router.unary(Methods.getCacheStats, async () => ({ stores: await statsOf(leaves) }));
-  router.serverStream(Methods.verifyCache, () => verifyStores(leaves));
-}

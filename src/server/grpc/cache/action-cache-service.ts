@@ -1,0 +1,47 @@
+import { Code, HearthError, invalidArgument } from "../../../base/errors.js";
+import type { ResponseObserver } from "../../../events/response-observer.js";
+import type { ActionId } from "../../../reapi/action-id.js";
+import { acceptResult, fitsInReply, tooLargeForReply } from "../../../reapi/action-result.js";
+import { formatDigest, parseRequestDigest } from "../../../reapi/digest.js";
+import { parseInstanceName } from "../../../reapi/resource-name.js";
+import type { re } from "../../../reapi/wire/messages.js";
+import { Methods } from "../../../reapi/wire/methods.js";
+import type { ActionCache } from "../../../storage/action-cache/action-cache.js";
+import { getForReply } from "../../../storage/action-cache/action-cache.js";
+import { inlineOutputs } from "../../../storage/action-cache/inline-outputs.js";
+import type { BlobStore } from "../../../storage/blobs/blob-store.js";
+import { originOf } from "../origin.js";
+import type { Router } from "../router.js";
+
+export function serveActionCache(
+  router: Router,
+  actionCache: ActionCache,
+  { blobs, observer }: { blobs: BlobStore; observer: ResponseObserver },
+): void {
+  router.unary(Methods.getActionResult, async (request, { headers }) => {
+    const action = actionIdOf(request);
+    const result = await getForReply(actionCache, action);
+    observer.lookedUp({ ...action, origin: originOf(headers) }, result);
+    if (!result)
+      throw new HearthError(Code.NOT_FOUND, `action ${formatDigest(action.actionDigest)} has no cached result`);
+    return inlineOutputs(result, request, { blobs, fn: action.actionDigest.fn });
+  });
+
+  router.unary(Methods.updateActionResult, async (request) => {
+    const action = actionIdOf(request);
+    const result = request.actionResult;
+    if (!result) throw invalidArgument("the request has no action result");
+    if (!fitsInReply(result)) throw tooLargeForReply();
+    await actionCache.put(action, acceptResult(result, action.actionDigest.fn));
+    return result;
+  });
+}
+
+export function actionIdOf(
+  request: Pick<re.ExecuteRequest, "instanceName" | "actionDigest" | "digestFunction">,
+): ActionId {
+  return {
+    instanceName: parseInstanceName(request.instanceName),
+    actionDigest: parseRequestDigest(request.actionDigest, request.digestFunction, "the action"),
+  };
+}

@@ -1,0 +1,115 @@
+import { Code, HearthError, invalidArgument, quote } from "../../../base/errors.js";
+import { parseReadName, parseUploadName } from "../../../reapi/resource-name.js";
+import type { bytestream } from "../../../reapi/wire/messages.js";
+import { Methods } from "../../../reapi/wire/methods.js";
+import { type BlobStore, type Chunks, hasBlob } from "../../../storage/blobs/blob-store.js";
+import { compress, decompress } from "../../../storage/blobs/compression/codecs.js";
+import type { Uploads } from "../../../storage/blobs/uploads.js";
+import type { Router } from "../router.js";
+
+/** How often a long upload looks whether another client has finished the same blob. */
+const RIVAL_CHECK_MS = 250;
+
+const UPLOADED_BY_ANOTHER = new HearthError(Code.OK, "another client has uploaded the blob meanwhile");
+const PAUSED = new HearthError(Code.CANCELLED, "the client ended the call without finish_write");
+
+export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploads): void {
+  router.serverStream(Methods.read, async function* ({ resourceName, readOffset, readLimit }) {
+    const { digest, compressor } = parseReadName(resourceName);
+    if (readOffset < 0 || readOffset > digest.size) {
+      throw new HearthError(Code.OUT_OF_RANGE, `read offset ${readOffset} is outside a blob of ${digest.size} bytes`);
+    }
+    if (readLimit < 0) throw invalidArgument(`read limit ${readLimit} is negative`);
+    if (readLimit > 0 && compressor !== "identity") throw invalidArgument("a compressed read cannot have a limit");
+    const end = readLimit === 0 ? digest.size : Math.min(readOffset + readLimit, digest.size);
+    for await (const data of compress(compressor, blobs.read(digest, { start: readOffset, end }))) yield { data };
+  });
+
+  router.clientStream(Methods.write, async (stream) => {
+    const rest = stream[Symbol.asyncIterator]();
+    const { value: first, done } = await rest.next();
+    if (done) throw invalidArgument("the upload ended before its first message");
+    const { resourceName: name, writeOffset: offset } = first;
+    const { digest, compressor } = parseUploadName(name);
+    const alreadyThere = { committedSize: compressor === "identity" ? digest.size : -1 };
+    if (await hasBlob(blobs, digest)) return alreadyThere;
+
+    const progress = { offset, isUnfinished: false };
+    const data = dataOf(first, rest, { progress, isThere: () => hasBlob(blobs, digest) });
+    try {
+      await uploads.write({
+        name,
+        digest,
+        offset,
+        chunks: pausedIfShort(decompress(compressor, data), digest.size - offset, progress),
+      });
+      return { committedSize: progress.offset };
+    } catch (error) {
+      if (error === UPLOADED_BY_ANOTHER) return alreadyThere;
+      if (error === PAUSED) return { committedSize: uploads.received(name) };
+      throw error;
+    }
+  });
+
+  router.unary(Methods.queryWriteStatus, async ({ resourceName }) => {
+    const { digest } = parseUploadName(resourceName);
+    const complete = await hasBlob(blobs, digest);
+    // Clients take the full size to mean that the blob is stored, so one that is not yet is sent its last byte again.
+    return {
+      complete,
+      committedSize: complete ? digest.size : Math.min(uploads.received(resourceName), digest.size - 1),
+    };
+  });
+}
+
+interface Progress {
+  /** Counts the bytes as they were sent, which for a compressed upload are compressed ones. */
+  offset: number;
+  /** The client has ended the call without finish_write. */
+  isUnfinished: boolean;
+}
+
+/** A client that has sent every byte takes OK to mean that the blob is stored, whether or not it said that it was done. */
+async function* pausedIfShort(chunks: Chunks, dueBytes: number, progress: Progress): AsyncIterable<Uint8Array> {
+  let bytes = 0;
+  try {
+    for await (const chunk of chunks) {
+      bytes += chunk.length;
+      yield chunk;
+    }
+  } catch (error) {
+    // A compressed stream that stops halfway does not decode.
+    if (!progress.isUnfinished) throw error;
+  }
+  if (progress.isUnfinished && bytes < dueBytes) throw PAUSED;
+}
+
+async function* dataOf(
+  first: bytestream.WriteRequest,
+  rest: AsyncIterator<bytestream.WriteRequest>,
+  { progress, isThere }: { progress: Progress; isThere: () => Promise<boolean> },
+): AsyncIterable<Uint8Array> {
+  let checkedAt = Number.NEGATIVE_INFINITY;
+  for (let request = first; ; ) {
+    if (request.resourceName !== "" && request.resourceName !== first.resourceName) {
+      throw invalidArgument(`the upload changed its resource name to ${quote(request.resourceName)}`);
+    }
+    if (request.writeOffset !== progress.offset) {
+      throw invalidArgument(
+        `write offset ${request.writeOffset} does not follow the ${progress.offset} bytes received`,
+      );
+    }
+    progress.offset += request.data.length;
+    if (request.data.length > 0) yield request.data;
+    if (request.finishWrite) return;
+
+    const next = await rest.next();
+    progress.isUnfinished = next.done === true;
+    if (next.done) return;
+    if (performance.now() - checkedAt > RIVAL_CHECK_MS) {
+      if (await isThere()) throw UPLOADED_BY_ANOTHER;
+      checkedAt = performance.now();
+    }
+    request = next.value;
+  }
+}

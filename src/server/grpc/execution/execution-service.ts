@@ -1,0 +1,68 @@
+import { orNothingAfter } from "../../../base/async/abort.js";
+import type { ResponseObserver } from "../../../events/response-observer.js";
+import type { Origin } from "../../../jobs/job.js";
+import { re } from "../../../reapi/wire/messages.js";
+import { Methods } from "../../../reapi/wire/methods.js";
+import type { ExecutionRequest } from "../../../scheduler/intake/intake.js";
+import type { Scheduler } from "../../../scheduler/scheduler.js";
+import type { OperationState } from "../../../scheduler/tasks/operations.js";
+import { inlineOutputs } from "../../../storage/action-cache/inline-outputs.js";
+import type { BlobStore } from "../../../storage/blobs/blob-store.js";
+import { actionIdOf } from "../cache/action-cache-service.js";
+import { originOf } from "../origin.js";
+import type { Router } from "../router.js";
+import { toOperationMessage } from "./operations-service.js";
+
+/** Proxies, and Bazel's keep-alive mode, give up on a stream that is quiet for a minute. */
+const HEARTBEAT_MS = 20_000;
+
+export interface ExecutionParts {
+  readonly scheduler: Scheduler;
+  readonly blobs: BlobStore;
+  readonly observer: ResponseObserver;
+}
+
+export function serveExecution(router: Router, { scheduler, blobs, observer }: ExecutionParts): void {
+  async function* told(states: AsyncIterable<OperationState>, origin: Origin): AsyncIterable<OperationState> {
+    for await (const { response, ...state } of states)
+      yield { ...state, response: response && observer.executed({ ...state, origin, response }) };
+  }
+
+  router.serverStream(Methods.execute, async function* (request, { headers, signal }) {
+    const action = executionRequestOf(request, originOf(headers));
+    for await (const state of withHeartbeats(told(scheduler.execute(action, signal), action.origin))) {
+      const plain = state.response?.result;
+      const result = plain && (await inlineOutputs(plain, request, { blobs, fn: action.actionDigest.fn }));
+      yield toOperationMessage(result ? { ...state, response: { ...state.response, result } } : state);
+    }
+  });
+
+  router.serverStream(Methods.waitExecution, async function* ({ name }, { headers, signal }) {
+    for await (const state of withHeartbeats(told(scheduler.wait(name, signal), originOf(headers))))
+      yield toOperationMessage(state);
+  });
+}
+
+export function executionRequestOf(fields: re.ExecuteRequest.$Properties, origin: Origin): ExecutionRequest {
+  const request = new re.ExecuteRequest(fields);
+  const { skipCacheLookup, executionPolicy } = request;
+  return { ...actionIdOf(request), skipCacheLookup, priority: executionPolicy?.priority ?? 0, origin };
+}
+
+/** Repeats the last state while there is no new one. */
+async function* withHeartbeats(source: AsyncIterable<OperationState>): AsyncIterable<OperationState> {
+  const states = source[Symbol.asyncIterator]();
+  let last: OperationState | undefined;
+  let next = states.next();
+  try {
+    for (;;) {
+      const step = await orNothingAfter(next, HEARTBEAT_MS);
+      if (step?.done) return;
+      last = step?.value ?? last;
+      if (last) yield last;
+      if (step) next = states.next();
+    }
+  } finally {
+    await states.return?.();
+  }
+}

@@ -1,0 +1,213 @@
+import { rm } from "node:fs/promises";
+import { pace } from "../../../base/async/pace.js";
+import { Code, errnoOf, HearthError } from "../../../base/errors.js";
+import type { Log } from "../../../base/log.js";
+import { writeChunks } from "../../../base/os/file-chunks.js";
+import { KiB } from "../../../base/units.js";
+import { type Chunks, concatChunks } from "../../blobs/blob-store.js";
+import {
+  type ByteStore,
+  checkFits,
+  type Inventory,
+  notStored,
+  type Occupancy,
+  type StoredValue,
+} from "../byte-store.js";
+import { ageCheckIntervalMs, type NeededKeys, type Retention } from "../retention.js";
+import { type DiskLayout, prepareDiskFormat } from "./disk-format.js";
+import { DiskIndex } from "./disk-index.js";
+import { DiskSpace, largestValueBytes } from "./disk-space.js";
+import { type Entry, INLINE, indexBytesOf, roundToBlocks } from "./entry.js";
+import { Recency } from "./recency.js";
+import { type FilePlace, ValueFiles } from "./value-files.js";
+
+/** Up to here a value costs less in the index than as a file. Most Actions and Directories are smaller. */
+const MAX_INLINE_BYTES = 16 * KiB;
+const DISK_CHECK_INTERVAL_MS = 5000;
+const KEYS_PER_SCAN = 500;
+
+export interface DiskStoreOptions {
+  readonly directory: string;
+  readonly retention: Retention;
+  readonly needed: NeededKeys;
+  readonly log: Log;
+}
+
+/** A ByteStore in a folder. It survives restarts, and evicts what was least recently used. */
+export class DiskStore implements ByteStore, Inventory {
+  readonly maxValueBytes: number;
+  private readonly index: DiskIndex;
+  private readonly files: ValueFiles;
+  private readonly recency: Recency;
+  private readonly space: DiskSpace;
+  private readonly closing = new AbortController();
+  private swept: Promise<boolean> = Promise.resolve(true);
+  private filesBeingWritten = 0;
+  private readonly upkeepTimer: NodeJS.Timeout;
+
+  /** The caller makes sure that no other process has the folder open. */
+  static async open(options: DiskStoreOptions): Promise<DiskStore> {
+    const store = new DiskStore(await prepareDiskFormat(options.directory), options);
+    if (!store.index.totals().closedCleanly) store.swept = store.sweep(options.log);
+    // On a full disk the ballast is what makes room for this write.
+    await rm(store.layout.ballast, { force: true });
+    await store.index.setClosedCleanly(false);
+    await store.space.settle();
+    await store.space.upkeep();
+    await store.space.layBallast();
+    return store;
+  }
+
+  private constructor(
+    private readonly layout: DiskLayout,
+    private readonly options: DiskStoreOptions,
+  ) {
+    const { retention, needed, log } = options;
+    this.maxValueBytes = largestValueBytes(retention.maxBytes);
+    this.index = new DiskIndex(layout.index);
+    this.files = new ValueFiles(layout.files, retention.maxBytes);
+    this.recency = new Recency(this.index, retention, log);
+    const { index, files, recency } = this;
+    this.space = new DiskSpace({ retention, needed, log, index, files, recency, ballast: layout.ballast });
+    const upkeep = (): void =>
+      void this.space.upkeep().catch((error: unknown) => log.warn({ err: error }, "cannot evict"));
+    this.upkeepTimer = setInterval(upkeep, Math.min(ageCheckIntervalMs(retention), DISK_CHECK_INTERVAL_MS)).unref();
+  }
+
+  async sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
+    const sizes: (number | undefined)[] = [];
+    this.recency.advanceEpoch();
+    for (const key of keys) {
+      sizes.push(this.use(key, this.index.getCached(key))?.size);
+      if (sizes.length % 256 === 0) await pace();
+    }
+    await this.recency.saveIfFull();
+    return sizes;
+  }
+
+  async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
+    this.recency.advanceEpoch();
+    const entry = this.use(key, this.index.get(key));
+    if (!entry || (size ?? entry.size) !== entry.size) throw notStored(key);
+    yield* this.readEntry(key, entry);
+  }
+
+  async write(key: string, size: number, chunks: Chunks): Promise<void> {
+    checkFits(size, this.maxValueBytes);
+    const inline = size <= MAX_INLINE_BYTES && this.space.claimInline(indexBytesOf({ size, shard: INLINE }));
+    const replaced = await (inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks)).catch(
+      async (cause: unknown) => {
+        if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") throw cause;
+        await this.space.relieveFullDisk().catch(() => {});
+        throw new HearthError(
+          Code.RESOURCE_EXHAUSTED,
+          `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
+        );
+      },
+    );
+    this.recency.noteWrite(roundToBlocks(size));
+    if (replaced) await this.space.discard(key, replaced);
+    await this.space.settle();
+  }
+
+  async occupancy(): Promise<Occupancy> {
+    return {
+      entries: this.index.totals().entries,
+      bytes: Math.round(this.space.usedBytes),
+      maxBytes: this.options.retention.maxBytes,
+    };
+  }
+
+  async *scan(): AsyncIterable<StoredValue> {
+    for (
+      let keys = this.index.keysAfter("", KEYS_PER_SCAN);
+      keys.length > 0;
+      keys = this.index.keysAfter(keys.at(-1) ?? "", KEYS_PER_SCAN)
+    ) {
+      for (const key of keys) {
+        const entry = this.index.get(key);
+        if (entry) yield { key, size: entry.size, read: () => this.readEntry(key, entry) };
+      }
+    }
+  }
+
+  async remove(key: string): Promise<void> {
+    const removed = await this.index.remove(key);
+    if (removed) await this.space.discard(key, removed);
+  }
+
+  async close(): Promise<void> {
+    this.closing.abort();
+    clearInterval(this.upkeepTimer);
+    await this.space.idle();
+    await this.recency.save();
+    await this.index.setClosedCleanly((await this.swept) && this.filesBeingWritten === 0);
+    await this.index.close();
+  }
+
+  private use(key: string, entry: Entry | undefined): Entry | undefined {
+    if (entry) this.recency.noteUse(key, entry);
+    return entry;
+  }
+
+  /** A file that is not there has been evicted or replaced since the look-up, or else deleted from outside. */
+  private async *readEntry(key: string, entry: Entry): AsyncIterable<Uint8Array> {
+    try {
+      yield* entry.shard === INLINE ? [this.index.getInline(key) ?? new Uint8Array()] : this.files.read(key, entry);
+    } catch (error) {
+      if (errnoOf(error) !== "ENOENT") throw error;
+      const current = this.index.get(key);
+      if (!current) throw notStored(key);
+      if (current.createdAt === entry.createdAt) throw new HearthError(Code.DATA_LOSS, "its file is gone");
+      yield* this.readEntry(key, current);
+    }
+  }
+
+  private async writeInline(key: string, chunks: Chunks): Promise<Entry | undefined> {
+    const value = await concatChunks(chunks);
+    return this.index.put(key, this.newEntry(value.length, { shard: INLINE, createdAt: 0 }), value);
+  }
+
+  private async writeFile(key: string, chunks: Chunks): Promise<Entry | undefined> {
+    const place = { shard: this.files.chooseShard(), createdAt: this.recency.nextStamp() };
+    let size = 0;
+    const { space } = this;
+    async function* claimed(): AsyncIterable<Uint8Array> {
+      for await (const chunk of chunks) {
+        await space.claim(roundToBlocks(size + chunk.length) - roundToBlocks(size));
+        size += chunk.length;
+        yield chunk;
+      }
+    }
+    this.filesBeingWritten++;
+    try {
+      const file = await this.files.create(key, place);
+      await writeChunks(file.fd, claimed()).finally(() => file.close());
+      return await this.index.put(key, this.newEntry(size, place));
+    } catch (error) {
+      await this.space.discard(key, this.newEntry(size, place));
+      throw error;
+    } finally {
+      this.filesBeingWritten--;
+    }
+  }
+
+  private newEntry(size: number, place: FilePlace): Entry {
+    const now = this.recency.nextStamp();
+    return { size, ...place, usedAt: now, queuedAt: now };
+  }
+
+  /** Runs beside normal work, so that a large store still opens at once. Says whether it finished. */
+  private async sweep(log: Log): Promise<boolean> {
+    const openedAt = this.recency.nextStamp();
+    const isOrphan = (key: string, createdAt: number): boolean =>
+      createdAt < openedAt && this.index.get(key)?.createdAt !== createdAt;
+    try {
+      await this.files.sweep(isOrphan, this.closing.signal);
+      return !this.closing.signal.aborted;
+    } catch (error) {
+      log.warn({ err: error }, "cannot remove the partial uploads that a crash left");
+      return false;
+    }
+  }
+}

@@ -1,0 +1,126 @@
+import type { Log } from "../../base/log.js";
+import { CHUNK_BYTES } from "../../base/os/file-chunks.js";
+import type { Chunks } from "../blobs/blob-store.js";
+import {
+  type ByteStore,
+  checkFits,
+  type Inventory,
+  notStored,
+  type Occupancy,
+  type StoredValue,
+} from "./byte-store.js";
+import { ageCheckIntervalMs, type NeededKeys, noRoom, type Retention, youngEvictionWarner } from "./retention.js";
+
+/** The key, the entry and their places in the Map. */
+const OVERHEAD_BYTES = 300;
+
+interface Entry {
+  readonly value: Buffer;
+  usedAt: number;
+}
+
+/** A ByteStore that ends with the process. */
+export class MemoryStore implements ByteStore, Inventory {
+  readonly maxValueBytes: number;
+  /** Least recently used first. */
+  private readonly entries = new Map<string, Entry>();
+  /** With the uploads under way. */
+  private bytes = 0;
+  private readonly noteEviction: (idleMs: number) => void;
+  private readonly ageTimer: NodeJS.Timeout;
+
+  constructor(
+    private readonly retention: Retention,
+    private readonly needed: NeededKeys,
+    log: Log,
+  ) {
+    this.maxValueBytes = Math.floor(retention.maxBytes * 0.75);
+    this.noteEviction = youngEvictionWarner(retention, log);
+    this.ageTimer = setInterval(() => retention.maxAgeMs && void this.evict(1), ageCheckIntervalMs(retention)).unref();
+  }
+
+  async sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
+    return keys.map((key) => this.use(key)?.length);
+  }
+
+  async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
+    const value = this.use(key);
+    if (!value || (size ?? value.length) !== value.length) throw notStored(key);
+    yield* slices(value);
+  }
+
+  async write(key: string, size: number, chunks: Chunks): Promise<void> {
+    checkFits(size, this.maxValueBytes);
+    // Its own allocation, since a slice would keep a whole message alive. Untouched pages take no memory.
+    const value = Buffer.allocUnsafeSlow(size);
+    let filled = 0;
+    try {
+      for await (const chunk of chunks) {
+        value.set(chunk, filled);
+        filled += chunk.length;
+        this.bytes += chunk.length;
+        if (this.exceeds(1)) await this.evict(this.retention.lowWatermark);
+        if (this.bytes > this.retention.maxBytes) throw noRoom(this.retention);
+      }
+    } catch (error) {
+      this.bytes -= filled;
+      throw error;
+    }
+    this.drop(key);
+    this.entries.set(key, { value, usedAt: Date.now() });
+    this.bytes += OVERHEAD_BYTES;
+    if (this.exceeds(1)) await this.evict(this.retention.lowWatermark);
+  }
+
+  async remove(key: string): Promise<void> {
+    this.drop(key);
+  }
+
+  async occupancy(): Promise<Occupancy> {
+    return { entries: this.entries.size, bytes: this.bytes, maxBytes: this.retention.maxBytes };
+  }
+
+  async *scan(): AsyncIterable<StoredValue> {
+    for (const [key, { value }] of [...this.entries]) yield { key, size: value.length, read: () => slices(value) };
+  }
+
+  close(): void {
+    clearInterval(this.ageTimer);
+  }
+
+  private use(key: string): Buffer | undefined {
+    const entry = this.entries.get(key);
+    if (!entry) return undefined;
+    entry.usedAt = Date.now();
+    this.entries.delete(key);
+    this.entries.set(key, entry);
+    return entry.value;
+  }
+
+  private drop(key: string): void {
+    const entry = this.entries.get(key);
+    if (entry) this.bytes -= entry.value.length + OVERHEAD_BYTES;
+    this.entries.delete(key);
+  }
+
+  private exceeds(share: number): boolean {
+    const { maxBytes, maxCount = Number.POSITIVE_INFINITY } = this.retention;
+    return this.bytes > maxBytes * share || this.entries.size > Math.ceil(maxCount * share);
+  }
+
+  private async evict(share: number): Promise<void> {
+    const needed = await this.needed();
+    for (const [key, { usedAt }] of this.entries) {
+      const idleMs = Date.now() - usedAt;
+      const isTooOld = idleMs > (this.retention.maxAgeMs ?? Number.POSITIVE_INFINITY);
+      if (!isTooOld && !this.exceeds(share)) return;
+      if (needed.has(key)) continue;
+      this.drop(key);
+      if (!isTooOld) this.noteEviction(idleMs);
+    }
+  }
+}
+
+async function* slices(value: Buffer): AsyncIterable<Uint8Array> {
+  for (let start = 0; start < value.length; start += CHUNK_BYTES) yield value.subarray(start, start + CHUNK_BYTES);
+}

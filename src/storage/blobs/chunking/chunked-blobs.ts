@@ -1,0 +1,108 @@
+import { Code, HearthError, invalidArgument } from "../../../base/errors.js";
+import type { ActionId } from "../../../reapi/action-id.js";
+import { type Digest, digestKey, formatDigest, parseDigest, toWire } from "../../../reapi/digest.js";
+import { re } from "../../../reapi/wire/messages.js";
+import type { ActionCache } from "../../action-cache/action-cache.js";
+import { derivedKey } from "../../action-cache/derived-key.js";
+import { type BlobStore, type Chunks, drain, hasBlob, storeBytes } from "../blob-store.js";
+import { verifiedUpload } from "../verification.js";
+import { CDC, cutIntoChunks } from "./fast-cdc.js";
+
+/** Keeps a list of chunks under the 4 MiB that clients accept. */
+const MAX_CHUNKS = 40_000;
+const { FAST_CDC_2020, UNKNOWN } = re.ChunkingFunction.Value;
+
+export interface Manifest {
+  readonly chunks: readonly Digest[];
+  readonly chunkingFunction: re.ChunkingFunction.Value;
+}
+
+export interface BlobName {
+  readonly instanceName: string;
+  readonly digest: Digest;
+}
+
+/**
+ * SplitBlob and SpliceBlob. A blob is always stored whole as well, so nothing else needs to know of chunks.
+ * A manifest is kept as an action result whose outputs are the chunks: that works in every kind of store,
+ * and the action cache's own check then proves that all the chunks are there, and renews them.
+ */
+export class ChunkedBlobs {
+  constructor(
+    private readonly blobs: BlobStore,
+    private readonly actionCache: ActionCache,
+  ) {}
+
+  /** It gives the chunks of a splice if they are of the kind that is asked for, or if none is. */
+  async split(blob: BlobName, wanted: re.ChunkingFunction.Value): Promise<Manifest> {
+    const { digest } = blob;
+    if (!(await hasBlob(this.blobs, digest)))
+      throw new HearthError(Code.NOT_FOUND, `blob ${formatDigest(digest)} is not in the cache`);
+    const known = await this.manifestOf(blob);
+    if (known && (wanted !== FAST_CDC_2020 || known.chunkingFunction === wanted)) return known;
+
+    const chunks: Digest[] = [];
+    for await (const chunk of cutIntoChunks(this.blobs.read(digest))) {
+      checkCount(chunks.push(await storeBytes(this.blobs, digest.fn, chunk)));
+    }
+    const manifest = { chunks, chunkingFunction: FAST_CDC_2020 };
+    await this.save(blob, manifest);
+    return manifest;
+  }
+
+  async splice(blob: BlobName, manifest: Manifest): Promise<void> {
+    const { blobs } = this;
+    const { digest } = blob;
+    checkCount(manifest.chunks.length);
+    const total = manifest.chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+    if (total !== digest.size)
+      throw invalidArgument(`the chunks add up to ${total} bytes, but the blob has ${digest.size}`);
+    const [missing] = await blobs.findMissing(manifest.chunks);
+    if (missing) throw new HearthError(Code.NOT_FOUND, `chunk ${formatDigest(missing)} is not in the cache`);
+
+    async function* joined(): AsyncIterable<Uint8Array> {
+      for (const chunk of manifest.chunks) yield* blobs.read(chunk);
+    }
+    // A false list for a blob that is there must be refused too, or it would become the blob's manifest.
+    if (await hasBlob(blobs, digest)) await drain(verifiedUpload(digest, joined()));
+    else await blobs.write(digest, joined());
+    if (await this.manifestOf(blob)) return;
+    const isMislabelled =
+      manifest.chunkingFunction === FAST_CDC_2020 && !(await isCutByFastCdc(manifest.chunks, joined()));
+    await this.save(blob, isMislabelled ? { ...manifest, chunkingFunction: UNKNOWN } : manifest);
+  }
+
+  private async manifestOf(blob: BlobName): Promise<Manifest | undefined> {
+    const stored = await this.actionCache.get(manifestId(blob));
+    if (!stored) return undefined;
+    const chunks = (stored.outputFiles ?? []).map((file) => parseDigest(file.digest, blob.digest.fn, "a chunk"));
+    // Bazel refuses a chunk that is larger than FastCDC's, under any name, so such a blob is cut anew.
+    if (chunks.some(({ size }) => size > CDC.maxBytes)) return undefined;
+    const claimed = Number(stored.executionMetadata?.worker);
+    // The first release stored a splice's claim unchecked.
+    const isImpossible = claimed === FAST_CDC_2020 && chunks.slice(0, -1).some(({ size }) => size < CDC.minBytes);
+    return { chunks, chunkingFunction: isImpossible ? UNKNOWN : claimed };
+  }
+
+  private save(blob: BlobName, { chunks, chunkingFunction }: Manifest): Promise<void> {
+    const outputFiles = chunks.map((chunk, index) => ({ path: String(index), digest: toWire(chunk) }));
+    return this.actionCache.put(manifestId(blob), {
+      outputFiles,
+      executionMetadata: { worker: String(chunkingFunction) },
+    });
+  }
+}
+
+async function isCutByFastCdc(chunks: readonly Digest[], contents: Chunks): Promise<boolean> {
+  let index = 0;
+  for await (const { length } of cutIntoChunks(contents)) if (length !== chunks[index++]?.size) return false;
+  return index === chunks.length;
+}
+
+function manifestId({ instanceName, digest }: BlobName): ActionId {
+  return derivedKey({ instanceName, actionDigest: digest }, "hearth-chunk-manifest 1", digestKey(digest));
+}
+
+function checkCount(count: number): void {
+  if (count > MAX_CHUNKS) throw invalidArgument(`the blob has more than ${MAX_CHUNKS} chunks. Transfer it whole.`);
+}

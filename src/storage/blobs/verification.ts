@@ -1,0 +1,53 @@
+import { invalidArgument } from "../../base/errors.js";
+import { type Digest, formatDigest } from "../../reapi/digest.js";
+import type { ByteRange, Chunks } from "./blob-store.js";
+
+/** Passes the chunks on, and fails with INVALID_ARGUMENT in place of their end if they are not the blob. */
+export function verifiedUpload(digest: Digest, chunks: Chunks): AsyncIterable<Uint8Array> {
+  return verify(digest, chunks, (found) =>
+    invalidArgument(`the data sent for blob ${formatDigest(digest)} does not match that digest: ${found}`),
+  );
+}
+
+/** Gives a range of a whole blob's chunks. A range costs a read of all, since only the whole has a hash. */
+export function verifiedDownload(
+  digest: Digest,
+  chunks: Chunks,
+  { range, corrupt }: { range: ByteRange | undefined; corrupt: (found: string) => Error },
+): AsyncIterable<Uint8Array> {
+  const verified = verify(digest, chunks, corrupt);
+  return withLastChunkHeld(range ? slice(verified, range) : verified);
+}
+
+async function* verify(digest: Digest, chunks: Chunks, mismatch: (found: string) => Error): AsyncIterable<Uint8Array> {
+  const hasher = digest.fn.createHasher();
+  let size = 0;
+  for await (const chunk of chunks) {
+    size += chunk.length;
+    if (size > digest.size) throw mismatch(`it has more than ${digest.size} bytes`);
+    hasher.update(chunk);
+    yield chunk;
+  }
+  if (size < digest.size) throw mismatch(`it has only ${size} bytes`);
+  const hash = hasher.digest("hex");
+  if (hash !== digest.hash) throw mismatch(`its ${digest.fn.name} hash is ${hash}`);
+}
+
+async function* slice(chunks: Chunks, range: ByteRange): AsyncIterable<Uint8Array> {
+  let position = 0;
+  for await (const chunk of chunks) {
+    const part = chunk.subarray(Math.max(range.start - position, 0), Math.max(range.end - position, 0));
+    position += chunk.length;
+    if (part.length > 0) yield part;
+  }
+}
+
+/** A reader that stops once it has all the bytes it expects must never get them from a corrupt blob. */
+async function* withLastChunkHeld(chunks: Chunks): AsyncIterable<Uint8Array> {
+  let held: Uint8Array | undefined;
+  for await (const chunk of chunks) {
+    if (held) yield held;
+    held = chunk;
+  }
+  if (held) yield held;
+}

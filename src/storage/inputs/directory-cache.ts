@@ -1,0 +1,41 @@
+import { LRUCache } from "lru-cache";
+import { MiB } from "../../base/units.js";
+import { type Digest, digestKey } from "../../reapi/digest.js";
+import {
+  type DirectorySource,
+  type InputDirectory,
+  MAX_CACHED_DIRECTORIES,
+  parseDirectory,
+} from "../../reapi/directory.js";
+import { type BlobStore, readInput } from "../blobs/blob-store.js";
+
+const MAX_CACHED_BYTES = 75 * MiB;
+/** What a parsed entry takes beside its name and hash. */
+const ENTRY_BYTES = 200;
+
+/** Keeps parsed directories, since successive actions share nearly all of theirs. */
+export class DirectoryCache implements DirectorySource {
+  private readonly cache = new LRUCache<string, InputDirectory>({
+    max: MAX_CACHED_DIRECTORIES,
+    maxSize: MAX_CACHED_BYTES,
+  });
+
+  constructor(private readonly blobs: BlobStore) {}
+
+  /** Only what is in memory. */
+  peek(digest: Digest): InputDirectory | undefined {
+    return this.cache.peek(digestKey(digest));
+  }
+
+  async load(digest: Digest): Promise<InputDirectory> {
+    const key = digestKey(digest);
+    let directory = this.cache.get(key);
+    if (!directory) {
+      directory = parseDirectory(await readInput(this.blobs, digest), digest);
+      // Capped, since the cache drops what is larger than itself, and the largest directory is the dearest to parse.
+      const size = Math.min(digest.size + ENTRY_BYTES * (directory.size + 3), MAX_CACHED_BYTES / 2);
+      this.cache.set(key, directory, { size });
+    }
+    return directory;
+  }
+}

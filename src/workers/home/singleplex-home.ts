@@ -1,0 +1,69 @@
+import type { PathList } from "../../base/paths/path-tree.js";
+import type { BuildDirectory } from "../../build-dir/build-directory.js";
+import { requiredFolders } from "../../build-dir/required-folders.js";
+import type { Command } from "../../reapi/command.js";
+import type { WorkerKey } from "../planning/worker-key.js";
+import type { RequestDirectory, StagedJob, WorkerHome } from "./worker-home.js";
+
+/**
+ * For a worker that takes one request at a time, in its own working directory. What a request leaves there goes. What
+ * the process made as it started up stays, and so does any folder that one of its processes is in.
+ */
+export class SingleplexHome implements WorkerHome {
+  private own: PathList = { directories: [], leaves: [] };
+  private workingDirectories: readonly string[] = [];
+  private command: Command | undefined;
+
+  constructor(
+    private readonly directory: BuildDirectory,
+    private readonly key: WorkerKey,
+  ) {}
+
+  async stage({ inputRoot, command }: StagedJob, signal: AbortSignal): Promise<RequestDirectory> {
+    const { directory } = this;
+    this.command = command;
+    const lost = await directory.stage(inputRoot, signal, { keep: this.keptFor(command) });
+    const release = (): void => directory.tidy(this.keptFor(command));
+    return { directory, sandboxDir: "", toolIsDamaged: await this.needsAnyOf(lost), release };
+  }
+
+  async noteStartUp(): Promise<void> {
+    const { directories, leaves } = await this.directory.adoptChanges();
+    const madeByHearth = new Set([...(this.command ? requiredFolders(this.command) : [])].flatMap(selfAndParents));
+    this.own = { directories: directories.filter((path) => !madeByHearth.has(path)), leaves };
+  }
+
+  noteWorkingDirectories(paths: readonly string[]): void {
+    this.workingDirectories = paths;
+  }
+
+  dispose(): Promise<void> {
+    return this.directory.dispose();
+  }
+
+  /** Nothing that a request declares as an output is kept, or it could be returned for a request that did not make it. */
+  private keptFor(command: Command): PathList {
+    // The working directory, as an output, holds the worker's files in any case.
+    const outputs = new Set(
+      command.outputs.map(({ path }) => path).filter((path) => path !== command.workingDirectory),
+    );
+    const isNoOutput = (path: string): boolean => !selfAndParents(path).some((it) => outputs.has(it));
+    this.own = { directories: this.own.directories.filter(isNoOutput), leaves: this.own.leaves.filter(isNoOutput) };
+    const inUse = [...this.workingDirectories.filter(isNoOutput), ...requiredFolders(command)];
+    return { directories: [...this.own.directories, ...inUse], leaves: this.own.leaves };
+  }
+
+  private async needsAnyOf(lost: readonly string[]): Promise<boolean> {
+    if (lost.length === 0) return false;
+    const toolPaths = new Set((await this.key.tool.entries()).keys());
+    const { directories, leaves } = this.own;
+    const needed = [this.key.workingDirectory, ...toolPaths, ...directories, ...leaves, ...this.workingDirectories];
+    const neededAndParents = new Set(needed.flatMap(selfAndParents));
+    return lost.some((path) => neededAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
+  }
+}
+
+function selfAndParents(path: string): string[] {
+  const segments = path.split("/");
+  return ["", ...segments.map((_, index) => segments.slice(0, index + 1).join("/"))];
+}

@@ -1,0 +1,24 @@
+import type { BuildDirectory } from "../../build-dir/build-directory.js";
+import type { Job } from "../../jobs/job.js";
+
+export type StagedJob = Pick<Job, "inputRoot" | "command">;
+
+/** Where one request has its inputs and leaves its outputs. */
+export interface RequestDirectory {
+  readonly directory: BuildDirectory;
+  /** From the process's working directory. Empty if that is the place. */
+  readonly sandboxDir: string;
+  /** The tool's own files have been changed or replaced, so the process is not what its key says. */
+  readonly toolIsDamaged: boolean;
+  release(): void;
+}
+
+/** The directory that a worker keeps for its life. */
+export interface WorkerHome {
+  stage(job: StagedJob, signal: AbortSignal): Promise<RequestDirectory>;
+  /** The process has started up, and has yet to read a request. */
+  noteStartUp?(): Promise<void>;
+  /** Where its processes are now, from the input root. */
+  noteWorkingDirectories?(paths: readonly string[]): void;
+  dispose(): Promise<void>;
+}

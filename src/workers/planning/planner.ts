@@ -1,0 +1,87 @@
+import { basename } from "node:path";
+import { fromWorkingDirectory } from "../../base/paths/resolve-path.js";
+import type { Job } from "../../jobs/job.js";
+import type { DirectorySource } from "../../reapi/directory.js";
+import { propertyValue, WorkerProperty } from "../../reapi/platform.js";
+import { resolveInput } from "../../reapi/resolve-input.js";
+import { type BlobStore, readInput } from "../../storage/blobs/blob-store.js";
+import { asksForWorker, isFromBuck2 } from "./dialect.js";
+import { expandFlagFiles, splitArguments } from "./flag-files.js";
+import { settingsFor } from "./profiles.js";
+import { ToolInputs } from "./tool-inputs.js";
+import { type WorkerKey, workerKeyOf } from "./worker-key.js";
+import type { WorkerProfile, WorkerSettings } from "./worker-settings.js";
+
+/** How to run a job on a worker. */
+export interface WorkerPlan {
+  readonly job: Job;
+  readonly key: WorkerKey;
+  /** Names the worker in messages: its mnemonic, or else its executable. */
+  readonly label: string;
+  readonly settings: WorkerSettings;
+  readonly requestArguments: readonly string[];
+  /** The command line also works as it stands. Buck2's need not. */
+  readonly allowsOneShot: boolean;
+}
+
+type OneShot = { readonly oneShot: string };
+
+export interface PlannerOptions {
+  readonly blobs: BlobStore;
+  readonly directories: DirectorySource;
+  readonly profiles: readonly WorkerProfile[];
+  readonly perActionVariables: readonly string[];
+}
+
+export class WorkerPlanner {
+  private readonly toolInputs: ToolInputs;
+
+  constructor(private readonly options: PlannerOptions) {
+    this.toolInputs = new ToolInputs(options.directories);
+  }
+
+  /** Gives the plan, or the reason why the job runs one-shot. */
+  async plan(job: Job): Promise<WorkerPlan | OneShot> {
+    const keyed = await this.keyOf(job);
+    if ("oneShot" in keyed) return keyed;
+    const { key, settings, flagFiles } = keyed;
+    const hasKeyButNoMarks = Boolean(propertyValue(job.platform, WorkerProperty.clientKey)) && !key.tool.marked;
+    return {
+      job,
+      key,
+      label: (job.origin.mnemonic || basename(job.command.argv[0])).slice(0, 100),
+      settings,
+      requestArguments: await expandFlagFiles(flagFiles, (path) => this.readInputFile(job, path)),
+      allowsOneShot: !isFromBuck2(job) && !hasKeyButNoMarks,
+    };
+  }
+
+  /** For the scheduler: which jobs can share a worker, and what the profile adds to the priority. */
+  async hintsFor(job: Job): Promise<{ affinity?: string; priority: number }> {
+    const keyed = await this.keyOf(job);
+    return "oneShot" in keyed ? { priority: 0 } : { affinity: keyed.key.id, priority: keyed.settings.priority ?? 0 };
+  }
+
+  private async keyOf(
+    job: Job,
+  ): Promise<{ key: WorkerKey; settings: WorkerSettings; flagFiles: readonly string[] } | OneShot> {
+    const { profiles, perActionVariables } = this.options;
+    if (!asksForWorker(job.platform)) return { oneShot: "the action does not ask for a worker" };
+    const settings = settingsFor(job, profiles);
+    if (settings.never) return { oneShot: "its profile says never to use a worker" };
+    const { startup, flagFiles } = splitArguments(job.command.argv.slice(1));
+    if (flagFiles.length === 0) return { oneShot: "the command has no flag file, so there is no request to send" };
+    const tool = await this.toolInputs.toolOf(job, startup);
+    return { key: workerKeyOf(job, { startup, tool, settings, perActionVariables }), settings, flagFiles };
+  }
+
+  private async readInputFile(job: Job, path: string): Promise<Buffer | undefined> {
+    const { directories, blobs } = this.options;
+    const found = await resolveInput(
+      directories,
+      job.inputRoot,
+      fromWorkingDirectory(job.command.workingDirectory, path),
+    );
+    return found?.node.kind === "file" ? readInput(blobs, found.node.digest) : undefined;
+  }
+}

@@ -1,0 +1,21 @@
+import type { Job } from "../../jobs/job.js";
+import { BUILT_IN_PROFILES } from "./built-in-profiles.js";
+import { isFromBuck2 } from "./dialect.js";
+import { settingsFromPlatform } from "./profile-properties.js";
+import type { WorkerProfile, WorkerSettings } from "./worker-settings.js";
+
+/** Later sources win, setting by setting: built-in profiles, configured ones, platform properties. */
+export function settingsFor(job: Job, configured: readonly WorkerProfile[]): WorkerSettings {
+  const sources: WorkerSettings[] = [
+    { protocol: isFromBuck2(job) ? "proto" : undefined },
+    ...[...BUILT_IN_PROFILES, ...configured].filter((profile) => matches(profile, job)),
+    settingsFromPlatform(job.platform),
+  ];
+  return Object.fromEntries(sources.flatMap(Object.entries).filter(([, value]) => value !== undefined));
+}
+
+function matches({ mnemonic, command }: WorkerProfile, job: Job): boolean {
+  if (mnemonic !== undefined && mnemonic !== job.origin.mnemonic) return false;
+  // A flag file is named for its target, which says nothing of the tool.
+  return command === undefined || job.command.argv.some((part) => !part.startsWith("@") && part.includes(command));
+}

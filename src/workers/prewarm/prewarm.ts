@@ -1,0 +1,111 @@
+import type { Log } from "../../base/log.js";
+import { formatDuration } from "../../base/units.js";
+import { actionOfSample } from "../../jobs/action-sample.js";
+import { successOf } from "../../reapi/action-result.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import { loadAction } from "../../storage/inputs/load-action.js";
+import type { KeyRecord, RequestSample, WorkerKeyStore } from "../key-store.js";
+import type { WorkerPlan, WorkerPlanner } from "../planning/planner.js";
+import { PROTOCOLS } from "../protocols/all.js";
+import type { Protocol } from "../protocols/protocol.js";
+import type { WorkerRunner } from "../runners/worker-runner.js";
+import type { IdleTime } from "./idle-time.js";
+
+/** A key that one action used is not worth a process. */
+const MIN_REQUESTS = 2;
+const MAX_KEY_AGE_MS = 7 * 24 * 3_600_000;
+const MAX_KEYS = 8;
+/** A JVM has compiled its hot paths after about this many requests. */
+const MAX_REPLAYS_PER_KEY = 300;
+const MAX_MS_PER_KEY = 90_000;
+const REPLAY_TIMEOUT_MS = 60_000;
+
+export interface PrewarmParts {
+  readonly keyStore: WorkerKeyStore;
+  readonly planner: WorkerPlanner;
+  readonly workers: WorkerRunner;
+  readonly blobs: BlobStore;
+  readonly idleTime: IdleTime;
+  readonly slots: number;
+  readonly log: Log;
+}
+
+/** Starts the workers of those keys that have been in use, and replays their recent requests while nothing else runs. */
+export async function prewarm(keyIds: readonly string[], parts: PrewarmParts, signal: AbortSignal): Promise<void> {
+  const start = performance.now();
+  const isHot = ([id, record]: [string, KeyRecord]): boolean =>
+    record.requests >= MIN_REQUESTS &&
+    Date.now() - record.lastUsedMs < MAX_KEY_AGE_MS &&
+    !parts.keyStore.barredBecause(id);
+  const hot = parts.keyStore
+    .entries()
+    .filter(([id]) => keyIds.includes(id))
+    .filter(isHot)
+    .slice(0, MAX_KEYS);
+  let replays = 0;
+  for (const [id, record] of hot) replays += await prewarmKey(id, record, parts, signal);
+  if (hot.length > 0 && !signal.aborted) {
+    parts.log.info({ replays, took: formatDuration(performance.now() - start) }, "prewarming is done");
+  }
+}
+
+async function prewarmKey(id: string, record: KeyRecord, parts: PrewarmParts, signal: AbortSignal): Promise<number> {
+  const planned = await Promise.all(record.samples.map((sample) => planOf(sample, parts)));
+  // Under a changed profile the same action has another key, of which nothing is known.
+  const plans = planned.filter((plan): plan is WorkerPlan => plan?.key.id === id);
+  const protocol = PROTOCOLS[record.protocol ?? "proto"];
+  const lanes = Math.min(record.concurrency, parts.slots);
+  // Real requests warm the worker too, so they count towards the goal.
+  const realRequests = (): number => (parts.keyStore.get(id)?.requests ?? Number.POSITIVE_INFINITY) - record.requests;
+  const goal = Math.min(record.requests, MAX_REPLAYS_PER_KEY);
+  let [replays, spentMs] = [0, 0];
+
+  const lane = async (): Promise<void> => {
+    while (replays + realRequests() < goal && spentMs < MAX_MS_PER_KEY * lanes && !signal.aborted) {
+      const plan = plans.shift();
+      if (!plan) return;
+      replays++;
+      const outcome = await replay({ plan, protocol }, parts, signal);
+      spentMs += outcome.tookMs;
+      if (outcome.worthRepeating) plans.push(plan);
+    }
+  };
+  await Promise.all(Array.from({ length: lanes }, lane));
+  return replays;
+}
+
+async function replay(
+  request: { plan: WorkerPlan; protocol: Protocol },
+  parts: PrewarmParts,
+  signal: AbortSignal,
+): Promise<{ worthRepeating: boolean; tookMs: number }> {
+  const idle = await parts.idleTime.begin(signal).catch(() => undefined);
+  if (!idle) return { worthRepeating: false, tookMs: 0 };
+  const start = performance.now();
+  const worthRepeating = await parts.workers
+    .attempt({ ...request, protocolIsGuess: false, isReplay: true }, idle.signal)
+    .then(
+      ({ response }) => successOf(response) !== undefined,
+      // Unless real work interrupted it, its inputs have been evicted or there is no room for its worker.
+      () => idle.signal.aborted,
+    );
+  idle.end();
+  return { worthRepeating, tookMs: performance.now() - start };
+}
+
+async function planOf(sample: RequestSample, { blobs, planner }: PrewarmParts): Promise<WorkerPlan | undefined> {
+  try {
+    const action = actionOfSample(sample);
+    const plan = await planner.plan({
+      ...(await loadAction(blobs, action.actionDigest)),
+      ...action,
+      timeoutMs: REPLAY_TIMEOUT_MS,
+      origin: { mnemonic: sample.mnemonic ?? "", invocationId: "" },
+      queuedAtMs: Date.now(),
+    });
+    return "oneShot" in plan ? undefined : plan;
+  } catch {
+    // The action has been evicted since.
+    return undefined;
+  }
+}

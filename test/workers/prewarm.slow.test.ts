@@ -1,0 +1,73 @@
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, it } from "vitest";
+import { Barrier, startHearth, temporaryFolder, UNSANDBOXED } from "../support/fixtures.js";
+import { processesWith } from "../support/processes.js";
+import { Tool } from "../support/workers.js";
+
+/** A home in which a server has run these actions and then stopped. */
+async function homeAfter(actions) {
+  const home = temporaryFolder();
+  const hearth = await startHearth({ home, config: UNSANDBOXED });
+  const runs = [];
+  for (const action of actions) runs.push(await hearth.client.run(action));
+  await hearth.stop();
+  return { home, runs };
+}
+
+it("replays a hot key's requests after a restart, in its protocol, and throws the results away", async () => {
+  const tool = new Tool({ flags: ["--json"] });
+  const action = (name) => tool.action(`write("out", self.id) // ${name}`, { outputs: ["out"] });
+  const { home, runs } = await homeAfter(["a", "b", "c"].map(action));
+  const hearth = await startHearth({ home, config: UNSANDBOXED });
+  await expect.poll(() => hearth.stderr).toContain("prewarming is done");
+  expect((await hearth.client.run(action("new"))).use).toMatchObject({
+    warm: true,
+    earlierRequests: 3,
+    protocol: "json",
+  });
+  expect((await hearth.client.run({ ...action("a"), request: {} })).files).toEqual(runs[0].files);
+});
+
+it("replays neither failures nor actions that must not be cached, and nothing if it is turned off", async () => {
+  const [risky, good] = [new Tool(), new Tool()];
+  const uncached = risky.action("", { action: { doNotCache: true } });
+  const { home } = await homeAfter([
+    uncached,
+    uncached,
+    risky.action("return { exitCode: 1 }"),
+    good.action("// 1"),
+    good.action("// 2"),
+  ]);
+  const on = await startHearth({ home, config: UNSANDBOXED });
+  await expect.poll(() => on.stderr).toContain("prewarming is done");
+  expect([risky, good].map(({ tag }) => processesWith(tag).length)).toEqual([0, 1]);
+  await on.stop();
+  const off = await startHearth({ home, config: { ...UNSANDBOXED, workers: { prewarm: false } } });
+  await off.client.sh("sleep 0.5");
+  expect((await off.client.run(good.action(""))).use?.warm).toBe(false);
+});
+
+it("cancels a replay when real work arrives, and goes on afterwards", async () => {
+  const [tool, barrier] = [new Tool({ platform: { "supports-worker-cancellation": "1" } }), new Barrier()];
+  const note = (word) => `fs.appendFileSync("${barrier.arrivalsFile}", "${word}\\n");`;
+  const program = `${note("began")} await until(() => fs.existsSync("${barrier.openFile}") || self.cancelled.size); if (self.cancelled.delete(0)) ${note("yielded")}`;
+  barrier.open();
+  const { home } = await homeAfter([tool.action(program), tool.action(program)]);
+  for (const file of [barrier.openFile, barrier.arrivalsFile]) rmSync(file);
+
+  const { client } = await startHearth({ home, config: { ...UNSANDBOXED, slots: 1 } });
+  await expect.poll(() => barrier.arrivals()).toEqual(["began"]);
+  expect((await client.sh("echo real")).stdout).toBe("real\n");
+  await expect.poll(() => barrier.arrivals()).toEqual(["began", "yielded", "began"]);
+});
+
+it("starts cold with a damaged memory file, and refuses a newer one", async () => {
+  const { home } = await homeAfter([new Tool().action("")]);
+  const file = join(home, "data/worker-keys.json");
+  const saved = readFileSync(file, "utf8");
+  writeFileSync(file, saved.slice(0, 80));
+  await (await startHearth({ home })).stop();
+  writeFileSync(file, saved.replace('"version":1', '"version":2'));
+  await expect(startHearth({ home })).rejects.toThrow(/worker-keys\.json has format version 2/);
+});
