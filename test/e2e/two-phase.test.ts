@@ -43,7 +43,7 @@ it.each([
   ["a file in a directory that it moved", "mv d e; cat e/a", { "d/a": "1" }, { "d/a": "2" }],
   ["an output that it only moved", "mv a out", { a: "1" }, { a: "2" }],
 ])("sees %s, and nothing that it did not touch", async (_, script, files, changed) => {
-  const run = (tree) => isHit(script, tree, { outputs: ["out"] });
+  const run = (tree) => isHit(`${script}; : >> out`, tree, { outputs: ["out"] });
   expect([await run(files), await run({ ...files, other: "x" }), await run(changed)]).toEqual([false, true, false]);
 });
 
@@ -134,13 +134,13 @@ it("gives, for any script and any change of its inputs, what really running it g
       fc.tuple(...LEAVES.map(() => leaf)),
       edits,
       async (steps, leaves, changes) => {
-        const script = `${steps.map((words) => `(${words.join(" ")}) 2>/dev/null; echo $?`).join("; ")}; true`;
+        const script = `${steps.map((words) => `(${words.join(" ")}) 2>/dev/null; echo $?`).join("; ")}; : > made`;
         const tree = Object.fromEntries(LEAVES.map((name, index) => [name, leaves[index]]));
         for (const [name, spec] of [["a", tree.a], ...changes]) {
           tree[name] = spec;
           const action = {
             files: Object.fromEntries(Object.entries(tree).filter(([, it]) => it !== undefined)),
-            outputs: ["out"],
+            outputs: ["out", "made"],
           };
           const ran = await hearth.client.sh(script, { ...action, platform });
           if (!ran.response.cachedResult) continue;
