@@ -1,8 +1,9 @@
 import { defineConfig } from "vitest/config";
 import { BaseSequencer, type TestSpecification } from "vitest/node";
 
-/** These run each test under every one of EXECUTOR_SETUPS, or with each STATE. */
+/** These run each test under every one of EXECUTOR_SETUPS, or with each STATE, or in an overlay. */
 const SUITES_FOR_EVERY_SETUP = [
+  "test/build-dir/disk-directory.test.ts",
   "test/build-dir/outputs.test.ts",
   "test/cli/shutdown.test.ts",
   "test/executor/one-shot.test.ts",

@@ -25,6 +25,15 @@ export interface StageOptions {
   readonly supply?: LazyClient["supply"] | undefined;
 }
 
+/** A file that has been read for its digest, but not stored. */
+export interface HashedOutput {
+  /** From the input root, through no symlink. */
+  readonly path: string;
+  readonly digest: Digest;
+  /** As it was before the file was read. */
+  readonly mtimeMs: number;
+}
+
 /** A place where commands see an input root. It serves one action after another. */
 export interface BuildDirectory {
   /** The input root on this machine. */
@@ -37,6 +46,8 @@ export interface BuildDirectory {
   stage(root: Digest, signal: AbortSignal, options?: StageOptions): Promise<string[]>;
   /** For making the parents of outputs and collecting the outputs. The caller closes it. */
   open(): Promise<Folder>;
+  /** Set if large outputs can be stored without a copy. The file is gone afterwards. */
+  readonly moveOutput?: ((output: HashedOutput) => Promise<void>) | undefined;
   /** Reports on the action since the last staging. Its outputs may be gone afterwards. */
   finish(): Promise<DirectoryReport>;
   /** A hint that the outputs have been collected, so that the cleaning need not wait for the next staging. */

@@ -91,7 +91,8 @@ async function store(
   }: OutputOptions & { directory: BuildDirectory; outcome: Outcome },
   signal: AbortSignal,
 ): Promise<{ stored?: ActionResult; failure?: unknown }> {
-  const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, signal };
+  const { moveOutput } = directory;
+  const context = { blobs, fn: job.actionDigest.fn, command: job.command, maxBytes, moveOutput, signal };
   // What a test has written by its timeout, such as its test.xml, tells why it hung.
   const hasOutputs = !outcome.error || (outcome.error.code === Code.DEADLINE_EXCEEDED && !signal.aborted);
   const collecting = !hasOutputs ? {} : withFolder(directory.open(), (root) => collectOutputs(root, context));

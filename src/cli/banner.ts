@@ -9,6 +9,8 @@ export interface Started {
   readonly endpoints: readonly { readonly address: Address; readonly services: Config["services"] }[];
   readonly http: Address;
   readonly unsandboxedBecause: string | undefined;
+  /** How inputs get into the build directories, if there are any. */
+  readonly staging: string | undefined;
 }
 
 /** What `hearth serve` prints once it is ready. */
@@ -41,6 +43,7 @@ export function banner(started: Started, config: Config): string {
   return [
     `Hearth is ready on ${urls[0]?.url} and http${secure}://${reachable(started.http)}`,
     `${config.slots} slots; ${store}; data in ${config.dataDir}`,
+    ...(started.staging ? [`Inputs are ${started.staging}.`] : []),
     ...(started.unsandboxedBecause ? [`Actions run without a sandbox: ${started.unsandboxedBecause}.`] : []),
     ...(executor && config.slots === 0 ? [`Actions need an executor: hearth executor --scheduler ${executor}`] : []),
     "",

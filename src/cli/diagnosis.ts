@@ -9,6 +9,7 @@ import { Methods } from "../reapi/wire/methods.js";
 import { mountFuse, unmountFuse } from "../virtual-fs/fuse/mount.js";
 import { type ClientFlags, withServer } from "./connect.js";
 import { withContext } from "./context.js";
+import { chooseOverlay } from "./wiring/overlay.js";
 import { chooseSandbox } from "./wiring/sandbox.js";
 
 export interface Finding {
@@ -20,13 +21,14 @@ export interface Finding {
 
 type Verdict = Omit<Finding, "check">;
 
-/** Tries each thing for real, and leaves the data directory alone. */
+/** Tries each thing for real, and leaves the data directory as it was. */
 export async function diagnose(config: Config, flags: ClientFlags): Promise<Finding[]> {
   const { path: scratch, cleanup } = await dir({ prefix: "hearth-doctor", unsafeCleanup: true });
   const checks = {
     sandbox: () => checkSandbox(config, scratch),
     fuse: () => checkFuse(config, join(scratch, "mount")),
     disk: () => checkDisk(config),
+    inputs: () => checkStaging(config, scratch),
     connection: () => checkConnection({ ...flags, server: flags.server ?? config.scheduler }),
   };
   const findings: Finding[] = [];
@@ -70,14 +72,36 @@ async function checkFuse({ buildDir }: Config, mountPoint: string): Promise<Verd
   }
 }
 
-async function checkDisk({ dataDir, maxCacheSize }: Config): Promise<Verdict> {
-  let folder = resolve(dataDir);
+/** The answer depends on the file system, so the trial is made beside the data, in a folder that goes again. */
+async function checkStaging(config: Config, fallback: string): Promise<Verdict> {
+  const nearest = nearestExisting(config.dataDir);
+  const tmpdir = (await isWritableFolder(nearest)) ? nearest : fallback;
+  const { path, cleanup } = await dir({ tmpdir, prefix: ".hearth-doctor", unsafeCleanup: true });
+  try {
+    const { overlay, staging } = await chooseOverlay(config, path);
+    overlay?.close();
+    return { verdict: "ok", detail: staging };
+  } finally {
+    await cleanup();
+  }
+}
+
+function nearestExisting(path: string): string {
+  let folder = resolve(path);
   while (!existsSync(folder)) folder = dirname(folder);
-  const isWritable = await access(folder, constants.W_OK).then(
-    () => true,
+  return folder;
+}
+
+function isWritableFolder(path: string): Promise<boolean> {
+  return access(path, constants.W_OK).then(
+    async () => (await stat(path)).isDirectory(),
     () => false,
   );
-  if (!isWritable || !(await stat(folder)).isDirectory())
+}
+
+async function checkDisk({ dataDir, maxCacheSize }: Config): Promise<Verdict> {
+  const folder = nearestExisting(dataDir);
+  if (!(await isWritableFolder(folder)))
     return {
       verdict: "failed",
       detail: `${folder} is not a folder that this user can write. Choose another --data-dir.`,

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { choice } from "../base/choice.js";
-import { count, decimal, delay, duration, flag } from "./quantities.js";
+import { count, decimal, delay, duration, flag, size } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 
 export const executor = z.strictObject({
@@ -8,6 +8,7 @@ export const executor = z.strictObject({
   sizeClass: decimal(0.01, 1_000_000).default(1).describe("The cost of a slot, relative to those of other executors."),
   drainTimeout: duration.prefault("10m"),
   terminationGrace: delay.prefault("10s").describe("From SIGTERM to SIGKILL, at a timeout or a cancellation."),
+  maxScratchSize: size.optional().describe("Of all that is kept on disk beside the cache. Default: maxCacheSize."),
   prices: z.record(z.string(), z.strictObject({ currency: z.string(), perSlotHour: decimal(0, 1e9) })).default({}),
   prefetch: flag.default(true).describe("With virtual directories and a remote store."),
   captureOnly: flag.default(false).describe("Fail every action once its inputs are uploaded."),

@@ -128,7 +128,7 @@ export const configSchema = z.strictObject({
   slots: count(0, 4096).default(availableParallelism),
   maxCacheSize: size.refine((bytes) => bytes >= MIN_CACHE_BYTES, "must be at least 1MiB").prefault("20GiB"),
   sandbox: choice(["auto", "namespaces", "none"]).default("auto"),
-  buildDir: choice(["naive", "virtual"]).default("naive"),
+  buildDir: choice(["auto", "overlay", "naive", "virtual"]).default("auto"),
   logLevel: choice(["debug", "info", "warn", "error"]).default("info"),
   store: z.string().default(LOCAL_STORE).describe("The store that clients use."),
   stores,

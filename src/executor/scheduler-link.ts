@@ -15,7 +15,7 @@ import { Methods } from "../reapi/wire/methods.js";
 import type { GrpcClient } from "../rpc/grpc-client.js";
 import { PendingRequests } from "../rpc/pending-requests.js";
 import { Outbox, unlessSilent } from "../rpc/streams.js";
-import type { WorkerAdmin } from "../workers/admin/worker-admin.js";
+import type { ExecutorAdmin } from "../workers/admin/farm-admin.js";
 
 const RECONNECT_MS = 500;
 const MAX_UNSENT_WITHDRAWALS = 100_000;
@@ -23,7 +23,7 @@ const { Kind } = hearthV1.ToExecutor.AdminCall;
 
 export interface LinkedExecutor {
   readonly link: ExecutorLink;
-  readonly admin: WorkerAdmin;
+  readonly admin: ExecutorAdmin;
 }
 
 interface Connection {
@@ -167,12 +167,13 @@ function clientOf(run: number, { send, wants }: Connection): LazyClient {
 
 async function answerAdminCall(
   { id, kind, key }: hearthV1.ToExecutor.AdminCall,
-  admin: WorkerAdmin,
+  { workers, scratchStats }: ExecutorAdmin,
 ): Promise<hearthV1.FromExecutor.AdminReply.$Properties> {
   try {
-    if (kind === Kind.LIST_POOLS) return { id, pools: await admin.listPools() };
-    if (kind === Kind.READ_LOGS) return { id, logs: await admin.readLogs(key) };
-    await admin.stopPool(key);
+    if (kind === Kind.LIST_POOLS) return { id, pools: await workers.listPools() };
+    if (kind === Kind.READ_LOGS) return { id, logs: await workers.readLogs(key) };
+    if (kind === Kind.SCRATCH_STATS) return { id, scratch: await scratchStats() };
+    await workers.stopPool(key);
     return { id };
   } catch (error) {
     return { id, status: statusOf(error) };

@@ -14,12 +14,15 @@ export interface Store {
   readonly maxBlobBytes: number;
   /** Reading a blob twice costs no network traffic. */
   readonly isLocal: boolean;
+  /** A large blob that has been read or written has a file on this machine. */
+  readonly hasFiles?: boolean;
 }
 
 export function storeOn(bytes: ByteStore, { name, isLocal, log }: { name: string; isLocal: boolean; log: Log }): Store {
   return {
     name,
     isLocal,
+    hasFiles: bytes.fileOf !== undefined,
     blobs: new VerifiedBlobStore(bytes, log),
     actions: new StoredActionCache(bytes),
     maxBlobBytes: bytes.maxValueBytes,

@@ -95,7 +95,9 @@ for (const [index, descriptor] of [fuseDescriptor, wakeDescriptor].entries()) {
   watched.writeInt32LE(descriptor, 8 * index);
   watched.writeInt16LE(READABLE, 8 * index + 4);
 }
-for (let running = true; running; ) {
+// The first request is INIT. Until it is answered the kernel refuses notices, which any call may cause.
+while (poll(watched, 1, MAX_POLL_MS) <= 0);
+for (let running = serveRequest(); running; ) {
   if (poll(watched, 2, MAX_POLL_MS) <= 0) continue;
   running = (watched.readInt16LE(14) === 0 || serveMessages()) && (watched.readInt16LE(6) === 0 || serveRequest());
 }

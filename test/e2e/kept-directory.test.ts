@@ -4,7 +4,7 @@ import { afterAll, describe, expect, it } from "vitest";
 import { arbitraryOperation, FILE_OPERATIONS } from "../support/file-operations.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { makeTemporaryFolder, removeFolder } from "../support/hearth.js";
-import { SANDBOXED_SETUPS } from "../support/setups.js";
+import { SANDBOXED_SETUPS, UNPRIVILEGED_SETUPS } from "../support/setups.js";
 import { arbitraryFiles, expectedListing } from "../support/trees.js";
 import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
 import { MULTIPLEX, PROTO, Tool } from "../support/workers.js";
@@ -56,9 +56,15 @@ function inMemory() {
 
 describe.each([
   ...SANDBOXED_SETUPS.map((config) => [`${config.buildDir} directories`, config, () => ({})]),
-  ...SANDBOXED_SETUPS.map((config) => [`${config.buildDir} directories, as another user`, config, asUnprivilegedUser]),
+  ...UNPRIVILEGED_SETUPS.map((config) => [
+    `${config.buildDir} directories, as another user`,
+    config,
+    asUnprivilegedUser,
+  ]),
   ["naive directories on tmpfs", { buildDir: "naive" }, inMemory],
+  ["overlay directories on tmpfs", { buildDir: "overlay" }, inMemory],
   ["naive directories with no sandbox", { buildDir: "naive", sandbox: "none" }, () => ({})],
+  ["overlay directories with no sandbox", { buildDir: "overlay", sandbox: "none" }, () => ({})],
 ])("in %s", (_, config, options) => {
   const hearth = sharedHearth({ config: { ...config, slots: 1 }, ...options() });
   const check = (property) =>

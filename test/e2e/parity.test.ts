@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { Workspace } from "../support/bazel.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { REPOSITORY } from "../support/hearth.js";
-import { SANDBOXED_SETUPS } from "../support/setups.js";
+import { SETUPS_BY_USER } from "../support/setups.js";
 import { listTree } from "../support/trees.js";
 import { asUnprivilegedUser } from "../support/unprivileged.js";
 
@@ -63,32 +63,29 @@ it("allows only the differences that the manual lists", () => {
   expect(rows).toEqual(Object.keys({ ...DIFFERENCES, ...DIFFERENCES_IF_VIRTUAL }));
 });
 
-describe.each(SANDBOXED_SETUPS.flatMap((setup) => ["root", "another user"].map((user) => ({ ...setup, user }))))(
-  "as $user, in $buildDir directories",
-  ({ user, ...config }) => {
-    const hearth = sharedHearth({ config, ...(user === "root" ? {} : asUnprivilegedUser()) });
-    const allowed = Object.values({
-      ...DIFFERENCES,
-      ...(config.buildDir === "virtual" && DIFFERENCES_IF_VIRTUAL),
-    }).flat();
-    const comparable = (report) =>
-      Object.fromEntries(Object.entries(report).filter(([probe]) => !allowed.includes(probe)));
-    let remote: typeof local;
-    beforeAll(async () => {
-      remote = await runProbes(
-        ...hearth.server.bazelrc.filter((line) => !line.includes("--bes")).map((line) => line.slice("build ".length)),
-        "--jobs=1",
-      );
-    });
+describe.each(SETUPS_BY_USER)("as $user, in $buildDir directories", ({ user, ...config }) => {
+  const hearth = sharedHearth({ config, ...(user === "root" ? {} : asUnprivilegedUser()) });
+  const allowed = Object.values({
+    ...DIFFERENCES,
+    ...(config.buildDir === "virtual" && DIFFERENCES_IF_VIRTUAL),
+  }).flat();
+  const comparable = (report) =>
+    Object.fromEntries(Object.entries(report).filter(([probe]) => !allowed.includes(probe)));
+  let remote: typeof local;
+  beforeAll(async () => {
+    remote = await runProbes(
+      ...hearth.server.bazelrc.filter((line) => !line.includes("--bes")).map((line) => line.slice("build ".length)),
+      "--jobs=1",
+    );
+  });
 
-    it.each(Object.keys(REPORTS))("shows the %s what it sees locally", (name) => {
-      expect(comparable(remote.reports[name])).toEqual(comparable(local.reports[name]));
-    });
+  it.each(Object.keys(REPORTS))("shows the %s what it sees locally", (name) => {
+    expect(comparable(remote.reports[name])).toEqual(comparable(local.reports[name]));
+  });
 
-    it("returns what a local build does, from a warm worker too", async () => {
-      expect(Object.keys(remote.processes).sort()).toEqual(["internal", "remote"]);
-      expect(remote.returned).toEqual(local.returned);
-      expect(await hearth.server.pools()).toMatchObject([{ requests: 2, warmRequests: 1 }]);
-    });
-  },
-);
+  it("returns what a local build does, from a warm worker too", async () => {
+    expect(Object.keys(remote.processes).sort()).toEqual(["internal", "remote"]);
+    expect(remote.returned).toEqual(local.returned);
+    expect(await hearth.server.pools()).toMatchObject([{ requests: 2, warmRequests: 1 }]);
+  });
+});

@@ -5,90 +5,87 @@ import { Code } from "../../src/base/errors.js";
 import { sharedHearth, startHearth } from "../support/fixtures.js";
 import { makeTemporaryFolder, removeFolder } from "../support/hearth.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
-import { SANDBOXED_SETUPS } from "../support/setups.js";
+import { SETUPS_BY_USER } from "../support/setups.js";
 import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
 import { Tool } from "../support/workers.js";
 
 const NAMESPACES = ["mnt", "pid", "ipc", "uts", "net"];
 const connectTo = (url) => `python3 -c 'import socket; socket.create_connection(("127.0.0.1", ${new URL(url).port}))'`;
 
-describe.each(SANDBOXED_SETUPS.flatMap((setup) => ["root", "another user"].map((user) => ({ ...setup, user }))))(
-  "as $user, in $buildDir directories",
-  ({ user, ...config }) => {
-    const hearth = sharedHearth({ config, ...(user === "root" ? {} : asUnprivilegedUser()) });
-    const oneShot = async (script) =>
-      (await hearth.client.sh(`exec 2>&1; ${script}`, { request: { skipCacheLookup: true } })).stdout;
-    const inWorker = async (script) => {
-      const program =
-        'return require("child_process").spawnSync("sh", ["-c", "exec 2>&1;" + read("script")]).stdout.toString()';
-      return (await hearth.client.run(new Tool().action(program, { files: { script } }))).stderr;
-    };
+describe.each(SETUPS_BY_USER)("as $user, in $buildDir directories", ({ user, ...config }) => {
+  const hearth = sharedHearth({ config, ...(user === "root" ? {} : asUnprivilegedUser()) });
+  const oneShot = async (script) =>
+    (await hearth.client.sh(`exec 2>&1; ${script}`, { request: { skipCacheLookup: true } })).stdout;
+  const inWorker = async (script) => {
+    const program =
+      'return require("child_process").spawnSync("sh", ["-c", "exec 2>&1;" + read("script")]).stdout.toString()';
+    return (await hearth.client.run(new Tool().action(program, { files: { script } }))).stderr;
+  };
 
-    describe.each([
-      ["an action", oneShot],
-      ["a worker", inWorker],
-    ])("%s", (_, run) => {
-      it("has namespaces of its own, a fixed root and no capabilities", async () => {
-        const inside = (await run(`cd /proc/self/ns; readlink ${NAMESPACES.join(" ")}`)).trim().split("\n");
-        expect(
-          inside.map(
-            (link, index) =>
-              link.startsWith(NAMESPACES[index]) && link !== readlinkSync(`/proc/self/ns/${NAMESPACES[index]}`),
-          ),
-        ).toEqual(NAMESPACES.map(() => true));
-        expect(await run("pwd; uname -n")).toBe("/build\nlocalhost\n");
-        expect(await run("grep ^Cap /proc/self/status | cut -f2 | sort -u; grep NoNewPrivs /proc/self/status")).toBe(
-          "0000000000000000\nNoNewPrivs:\t1\n",
-        );
-      });
-
-      it("has loopback, but not the machine's", async () => {
-        const serveItself = `python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); socket.create_connection(s.getsockname()); print("up")'`;
-        expect(await run(serveItself)).toBe("up\n");
-        expect(await run(connectTo(hearth.server.url))).toContain("Connection refused");
-      });
-
-      it("resolves its own name, and has one home by every account", async () => {
-        const resolve = `python3 -c 'from socket import *; print(getaddrinfo(gethostname(), 1, AF_INET, flags=AI_ADDRCONFIG)[0][4][0])'`;
-        const homes = "java -XshowSettings:properties -version 2>&1 | grep -o 'user.home.*'; echo $HOME";
-        expect(await run(`${resolve}; ${homes}`)).toBe("127.0.0.1\nuser.home = /tmp/home\n/tmp/home\n");
-      });
-
-      it("can write only to its root, /tmp and home, which no later action sees", async () => {
-        const writable =
-          'for folder in / /usr /etc /opt /run /sys /build /tmp /var/tmp /dev/shm "$HOME"; do touch "$folder/mark" 2>/dev/null && echo "$folder"; done';
-        expect(await run(writable)).toBe("/build\n/tmp\n/var/tmp\n/dev/shm\n/tmp/home\n");
-        expect(await run("find /build /tmp /var/tmp /dev/shm -name mark")).toBe("");
-      });
-
-      it("sees neither Hearth's files, nor the system's secrets, nor other actions", async () => {
-        const seconds = uniqueSleep();
-        const other = await hearth.client.begin({ args: ["sleep", seconds], timeoutMs: 3000 });
-        await expect.poll(() => processesWith(seconds)).toHaveLength(1);
-        expect(await run(`ls ${hearth.server.home}`)).toContain("No such file");
-        expect(await run("cat /etc/shadow")).toContain("Permission denied");
-        expect(await run("echo h > /proc/sys/kernel/domainname")).toMatch(/denied|Read-only/);
-        expect(await run("cat /proc/[0-9]*/comm")).not.toMatch(/sleep|hearth/);
-        other.leave();
-      });
+  describe.each([
+    ["an action", oneShot],
+    ["a worker", inWorker],
+  ])("%s", (_, run) => {
+    it("has namespaces of its own, a fixed root and no capabilities", async () => {
+      const inside = (await run(`cd /proc/self/ns; readlink ${NAMESPACES.join(" ")}`)).trim().split("\n");
+      expect(
+        inside.map(
+          (link, index) =>
+            link.startsWith(NAMESPACES[index]) && link !== readlinkSync(`/proc/self/ns/${NAMESPACES[index]}`),
+        ),
+      ).toEqual(NAMESPACES.map(() => true));
+      expect(await run("pwd; uname -n")).toBe("/build\nlocalhost\n");
+      expect(await run("grep ^Cap /proc/self/status | cut -f2 | sort -u; grep NoNewPrivs /proc/self/status")).toBe(
+        "0000000000000000\nNoNewPrivs:\t1\n",
+      );
     });
 
-    it("cleans up after an action that locked its directories, and reads its locked output", async () => {
-      const files = { "d/in": "input" };
-      const locked = await hearth.client.sh("mkdir -p o/x; echo made > o/x/f; chmod 0 o/x/f o/x o d .", {
-        files,
-        outputs: ["o/x/f"],
-      });
-      expect(locked.files).toEqual({ "o/x/f": "made\n" });
-      expect((await hearth.client.sh("cat d/in; ls", { files })).stdout).toBe("inputd\n");
-      expect(hearth.server.stderr).not.toContain('"warn"');
+    it("has loopback, but not the machine's", async () => {
+      const serveItself = `python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); socket.create_connection(s.getsockname()); print("up")'`;
+      expect(await run(serveItself)).toBe("up\n");
+      expect(await run(connectTo(hearth.server.url))).toContain("Connection refused");
     });
 
-    it("keeps running when the action signals its own process group", async () => {
-      expect(await oneShot("trap 'echo caught' TERM; kill 0; echo after")).toBe("caught\nafter\n");
+    it("resolves its own name, and has one home by every account", async () => {
+      const resolve = `python3 -c 'from socket import *; print(getaddrinfo(gethostname(), 1, AF_INET, flags=AI_ADDRCONFIG)[0][4][0])'`;
+      const homes = "java -XshowSettings:properties -version 2>&1 | grep -o 'user.home.*'; echo $HOME";
+      expect(await run(`${resolve}; ${homes}`)).toBe("127.0.0.1\nuser.home = /tmp/home\n/tmp/home\n");
     });
-  },
-);
+
+    it("can write only to its root, /tmp and home, which no later action sees", async () => {
+      const writable =
+        'for folder in / /usr /etc /opt /run /sys /build /tmp /var/tmp /dev/shm "$HOME"; do touch "$folder/mark" 2>/dev/null && echo "$folder"; done';
+      expect(await run(writable)).toBe("/build\n/tmp\n/var/tmp\n/dev/shm\n/tmp/home\n");
+      expect(await run("find /build /tmp /var/tmp /dev/shm -name mark")).toBe("");
+    });
+
+    it("sees neither Hearth's files, nor the system's secrets, nor other actions", async () => {
+      const seconds = uniqueSleep();
+      const other = await hearth.client.begin({ args: ["sleep", seconds], timeoutMs: 3000 });
+      await expect.poll(() => processesWith(seconds)).toHaveLength(1);
+      expect(await run(`ls ${hearth.server.home}`)).toContain("No such file");
+      expect(await run("cat /etc/shadow")).toContain("Permission denied");
+      expect(await run("echo h > /proc/sys/kernel/domainname")).toMatch(/denied|Read-only/);
+      expect(await run("cat /proc/[0-9]*/comm")).not.toMatch(/sleep|hearth/);
+      other.leave();
+    });
+  });
+
+  it("cleans up after an action that locked its directories, and reads its locked output", async () => {
+    const files = { "d/in": "input" };
+    const locked = await hearth.client.sh("mkdir -p o/x; echo made > o/x/f; chmod 0 o/x/f o/x o d .", {
+      files,
+      outputs: ["o/x/f"],
+    });
+    expect(locked.files).toEqual({ "o/x/f": "made\n" });
+    expect((await hearth.client.sh("cat d/in; ls", { files })).stdout).toBe("inputd\n");
+    expect(hearth.server.stderr).not.toContain('"warn"');
+  });
+
+  it("keeps running when the action signals its own process group", async () => {
+    expect(await oneShot("trap 'echo caught' TERM; kill 0; echo after")).toBe("caught\nafter\n");
+  });
+});
 
 it("gives the network only where the config allows it and the action asks", async () => {
   const asking = { platform: { network: "on" } };

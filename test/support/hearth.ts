@@ -147,7 +147,9 @@ export class Hearth extends HearthProcess {
 
   /** Runs a client command, such as `workers`, against this server. */
   async command(...args: string[]): Promise<string> {
-    return (await execa(process.execPath, [this.options.main ?? HEARTH, ...args, "--server", this.url])).stdout;
+    // With a prefix, `main` may be a path that only the server sees.
+    const main = this.options.prefix ? undefined : this.options.main;
+    return (await execa(process.execPath, [main ?? HEARTH, ...args, "--server", this.url])).stdout;
   }
 
   async pools(): Promise<PoolFigures[]> {

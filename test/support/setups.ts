@@ -1,6 +1,15 @@
 export const SANDBOXED_SETUPS = [
+  { sandbox: "namespaces", buildDir: "overlay" },
   { sandbox: "namespaces", buildDir: "naive" },
   { sandbox: "namespaces", buildDir: "virtual" },
+];
+
+/** Only root can mount an overlay. */
+export const UNPRIVILEGED_SETUPS = SANDBOXED_SETUPS.filter(({ buildDir }) => buildDir !== "overlay");
+
+export const SETUPS_BY_USER = [
+  ...SANDBOXED_SETUPS.map((setup) => ({ ...setup, user: "root" })),
+  ...UNPRIVILEGED_SETUPS.map((setup) => ({ ...setup, user: "another user" })),
 ];
 
 /**

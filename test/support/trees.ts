@@ -2,9 +2,15 @@ import { lstatSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 
+/** Large enough to be shared, cloned and kept as spares. */
+export const LARGE = ["L".repeat(70_000), "M".repeat(70_000)];
+
 const path = fc.array(fc.constantFrom("a", "b", "c"), { minLength: 1, maxLength: 3 }).map((names) => names.join("/"));
 const node = fc.oneof(
-  { weight: 4, arbitrary: fc.record({ content: fc.constantFrom("", "one", "two"), executable: fc.boolean() }) },
+  {
+    weight: 4,
+    arbitrary: fc.record({ content: fc.constantFrom("", "one", "two", ...LARGE), executable: fc.boolean() }),
+  },
   fc.record({ symlink: fc.constantFrom("a", "b/c", "nowhere") }),
   fc.constant({ directory: true }),
 );

@@ -9,6 +9,9 @@ export const IS_LINUX: boolean = process.platform === "linux";
 /** A pointer is a Buffer, or null. Lists of strings end in null. */
 type Argument = number | bigint | string | Buffer | null | readonly (string | null)[];
 export type NativeCall = (...args: Argument[]) => number;
+export type AsyncNativeCall = (...args: Argument[]) => Promise<number>;
+
+const argumentsInUse = new Set<Argument[]>();
 
 /** Looks the function up on first use, so that a system without it can still load Hearth. */
 export function native(prototype: string): NativeCall {
@@ -17,6 +20,21 @@ export function native(prototype: string): NativeCall {
     call ??= libc.func(prototype);
     return call(...args);
   };
+}
+
+/** The same for a call that runs on another thread. Its buffers stay alive until it has ended. */
+export function nativeAsync(prototype: string): AsyncNativeCall {
+  let call: ReturnType<typeof libc.func> | undefined;
+  return (...args) =>
+    new Promise((resolve, reject) => {
+      call ??= libc.func(prototype);
+      argumentsInUse.add(args);
+      call.async(...args, (error: unknown, result: number) => {
+        argumentsInUse.delete(args);
+        if (error) reject(error);
+        else resolve(result);
+      });
+    });
 }
 
 export function errnoName(errno: number = koffi.errno()): string {

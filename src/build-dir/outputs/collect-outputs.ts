@@ -38,6 +38,7 @@ export async function collectOutputs(root: Folder, context: UploadContext): Prom
     outputDirectorySymlinks: all("directorySymlink"),
   };
   if (!fitsInReply(result)) throw tooLargeForReply();
+  await uploader.finish();
   return result;
 }
 
@@ -59,9 +60,10 @@ function collectOutput(root: Folder, output: DeclaredOutput, uploader: OutputUpl
       return output.kind === "any" ? { symlink: link, ...legacy } : legacy;
     }
     checkKind(output, info.kind);
-    if (info.kind === "file") return { file: { path, ...(await uploader.file(folder, name, info)) } };
+    const resolvedPath = lastName ? childPath(parentPath, lastName) : parentPath;
+    if (info.kind === "file") return { file: { path, ...(await uploader.file(folder, resolvedPath, info)) } };
     const child = await folder.enter(name);
-    return { directory: { path, ...(await uploader.directory(child, path).finally(() => child.close())) } };
+    return { directory: { path, ...(await uploader.directory(child, resolvedPath).finally(() => child.close())) } };
   };
   return visitFolder(root, { path: parent, create: false, use });
 }

@@ -2,15 +2,22 @@ import { mapSettling } from "../../base/async/map-settling.js";
 import { pace } from "../../base/async/pace.js";
 import { Code, failedPrecondition, HearthError, quote } from "../../base/errors.js";
 import type { NodeInfo } from "../../base/os/node-info.js";
-import { childPath } from "../../base/paths/resolve-path.js";
+import { childPath, splitPath } from "../../base/paths/resolve-path.js";
 import { secondsAndNanos } from "../../base/time.js";
 import { formatBytes } from "../../base/units.js";
 import type { Command } from "../../reapi/command.js";
-import { type Digest, toWire } from "../../reapi/digest.js";
+import { type Digest, digestKey, toWire } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { TreeBuilder } from "../../reapi/tree-builder.js";
 import type { re } from "../../reapi/wire/messages.js";
-import { type BlobStore, storeBytes, storeRereadable } from "../../storage/blobs/blob-store.js";
+import {
+  type BlobStore,
+  digestOfSource,
+  MAX_SMALL_FILE_BYTES,
+  storeBytes,
+  storeRereadable,
+} from "../../storage/blobs/blob-store.js";
+import type { BuildDirectory, HashedOutput } from "../build-directory.js";
 import type { Folder } from "../folder.js";
 
 const MAX_DEPTH = 256;
@@ -23,6 +30,7 @@ export interface UploadContext {
   readonly fn: DigestFunction;
   readonly command: Command;
   readonly maxBytes: number;
+  readonly moveOutput: BuildDirectory["moveOutput"];
   readonly signal: AbortSignal;
 }
 
@@ -34,15 +42,39 @@ export type SymlinkFields = Omit<re.SymlinkNode.$Properties, "name">;
 export class OutputUploader {
   private entries = 0;
   private bytes = 0;
+  /** They are moved last, since one file can be part of several outputs. */
+  private readonly toMove = new Map<string, HashedOutput>();
 
   constructor(private readonly context: UploadContext) {}
 
-  async file(folder: Folder, name: string, info: NodeInfo): Promise<FileFields> {
+  /** `path` is the file's, from the input root and through no symlink. */
+  async file(folder: Folder, path: string, info: NodeInfo): Promise<FileFields> {
     await this.count(info.size);
-    const { blobs, fn } = this.context;
+    const { blobs, fn, moveOutput } = this.context;
+    const { name } = splitPath(path);
     const source = { size: info.size, read: () => folder.readFile(name, info.size) };
-    const digest = await storeRereadable(blobs, fn, source).finally(() => expectUnchanged(folder, name, info));
+    const isMoved = moveOutput && info.size > MAX_SMALL_FILE_BYTES;
+    const digest = await (isMoved ? digestOfSource(fn, source) : storeRereadable(blobs, fn, source)).finally(() =>
+      expectUnchanged(folder, name, info),
+    );
+    if (isMoved) this.toMove.set(digestKey(digest), { path, digest, mtimeMs: info.mtimeMs });
     return { digest: toWire(digest), isExecutable: (info.mode & 0o100) !== 0, nodeProperties: this.propertiesOf(info) };
+  }
+
+  /** Call once all outputs have been read. */
+  async finish(): Promise<void> {
+    const { blobs, moveOutput, signal } = this.context;
+    if (!moveOutput || this.toMove.size === 0) return;
+    const missing = await blobs.findMissing([...this.toMove.values()].map(({ digest }) => digest));
+    const move = (output: HashedOutput): Promise<void> => {
+      signal.throwIfAborted();
+      return moveOutput(output);
+    };
+    await mapSettling(
+      missing.flatMap((digest) => this.toMove.get(digestKey(digest)) ?? []),
+      move,
+      UPLOAD_CONCURRENCY,
+    );
   }
 
   async symlink(folder: Folder, name: string, info: NodeInfo): Promise<SymlinkFields> {
@@ -50,6 +82,7 @@ export class OutputUploader {
     return { target: await folder.readLink(name), nodeProperties: this.propertiesOf(info) };
   }
 
+  /** `path` is as for a file. */
   async directory(folder: Folder, path: string): Promise<re.OutputDirectory.$Properties> {
     const { blobs, fn, command } = this.context;
     const tree = new TreeBuilder(fn);
@@ -90,7 +123,7 @@ export class OutputUploader {
     }
     const uploadFile = async ({ name, info }: (typeof files)[number]): Promise<re.FileNode.$Properties> => ({
       name,
-      ...(await this.file(folder, name, info)),
+      ...(await this.file(folder, childPath(at.path, name), info)),
     });
     const self = await folder.inspect(".");
     return at.tree.add({

@@ -1,5 +1,6 @@
 import type { Argv, CommandModule } from "yargs";
 import { formatBytes } from "../../base/units.js";
+import type { ScratchStats } from "../../build-dir/scratch-budget.js";
 import { loadConfig } from "../../config/load-config.js";
 import { hearthV1 } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
@@ -21,7 +22,7 @@ type Flags = ClientFlags & {
 };
 
 interface CacheAdmin {
-  stats(): Promise<StoreStats[]>;
+  stats(): Promise<{ stores: StoreStats[]; scratch: ScratchStats[] }>;
   verify(): AsyncIterable<VerifyProgress>;
 }
 
@@ -33,9 +34,9 @@ export const cacheCommand: CommandModule = {
       .options(FLAGS)
       .command(
         "stats",
-        "Show how full each store is",
-        (it) => it,
-        (argv) => withCache(argv, (cache) => showStats(cache, argv.json)),
+        "Show how full each store is, and what each executor keeps on disk",
+        (it) => it.option("scratch", { type: "boolean", default: false, describe: "Show only the executors" }),
+        (argv) => withCache(argv, (cache) => showStats(cache, argv)),
       )
       .command(
         "verify",
@@ -51,18 +52,41 @@ async function withCache(flags: Flags, use: (cache: CacheAdmin) => Promise<void>
   if (flags.server || (!flags["data-dir"] && !flags.config)) {
     return withServer(flags, (client) =>
       use({
-        stats: async () => (await client.unary(Methods.getCacheStats, {})).stores,
+        stats: () => client.unary(Methods.getCacheStats, {}),
         verify: () => client.serverStream(Methods.verifyCache, {}),
       }),
     );
   }
   const config = await loadConfig({ file: flags.config, flags: { dataDir: flags["data-dir"] } });
   const { withStoredData } = await import("../wiring/offline.js");
-  return withStoredData(config, (leaves) => use({ stats: () => statsOf(leaves), verify: () => verifyStores(leaves) }));
+  return withStoredData(config, (leaves) =>
+    use({ stats: async () => ({ stores: await statsOf(leaves), scratch: [] }), verify: () => verifyStores(leaves) }),
+  );
 }
 
-async function showStats(cache: CacheAdmin, json: boolean): Promise<void> {
-  const stores = (await cache.stats()).map((fields) => {
+async function showStats(cache: CacheAdmin, flags: { json: boolean; scratch: boolean }): Promise<void> {
+  const { stores, scratch } = await cache.stats();
+  if (!flags.scratch) showStores(stores, flags.json);
+  if (!flags.scratch && (flags.json || scratch.length === 0)) return;
+  if (!flags.scratch) process.stdout.write("\n");
+  showScratch(scratch, flags.json);
+}
+
+function showScratch(stats: readonly ScratchStats[], json: boolean): void {
+  const executors = stats.map((fields) => {
+    const { executor, maxBytes, ...rest } = new hearthV1.ScratchStats(fields);
+    const parts = (rest.parts ?? []).map(({ name, bytes }) => ({ name: name ?? "", bytes: bytes ?? 0 }));
+    return { executor, bytes: parts.reduce((sum, part) => sum + part.bytes, 0), maxBytes, parts };
+  });
+  const rows = executors.flatMap(({ executor, bytes, maxBytes, parts }) => [
+    [executor, "all", formatBytes(bytes), formatBytes(maxBytes)],
+    ...parts.map((part) => ["", part.name, formatBytes(part.bytes), ""]),
+  ]);
+  process.stdout.write(json ? asJson(executors) : formatTable([["EXECUTOR", "SCRATCH", "SIZE", "LIMIT"], ...rows]));
+}
+
+function showStores(stats: readonly StoreStats[], json: boolean): void {
+  const stores = stats.map((fields) => {
     const { name, type, entries, bytes, maxBytes } = new hearthV1.StoreStats(fields);
     return { name, type, entries, bytes, maxBytes };
   });

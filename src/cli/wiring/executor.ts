@@ -17,7 +17,8 @@ import type { ActionId } from "../../reapi/action-id.js";
 import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
 import { InputChecker } from "../../storage/inputs/input-checker.js";
 import { loadAction } from "../../storage/inputs/load-action.js";
-import { LocalWorkerAdmin, type WorkerAdmin } from "../../workers/admin/worker-admin.js";
+import type { ExecutorAdmin } from "../../workers/admin/farm-admin.js";
+import { LocalWorkerAdmin } from "../../workers/admin/worker-admin.js";
 import { WorkerKeyStore } from "../../workers/key-store.js";
 import type { WorkerPlanner } from "../../workers/planning/planner.js";
 import { WorkerPools } from "../../workers/pool/worker-pools.js";
@@ -34,7 +35,9 @@ import type { Storage } from "./storage.js";
 
 export interface Executor {
   readonly link: ExecutorLink;
-  readonly admin: WorkerAdmin;
+  readonly admin: ExecutorAdmin;
+  /** How inputs get into its build directories. */
+  readonly staging: string;
   readonly unsandboxedBecause: string | undefined;
   /** Kills the workers and ends all grace, so that cancelled actions do not hold up a shutdown. */
   interrupt(): void;
@@ -60,7 +63,9 @@ export async function startExecutor(
   const machine = await prepareMachine(context, dataDir, storage);
 
   const outputs = { blobs, maxOutputBytes: limits.outputSize };
-  const directoryPool = new DirectoryPool(machine.buildDirectories, 3 * slots);
+  const isVirtual = config.buildDir === "virtual";
+  // Directories on disk pass inputs to each other as spares, so one for each kind of action would only hold them back.
+  const directoryPool = new DirectoryPool(machine.buildDirectories, isVirtual ? 3 * slots : 0);
   onStop(() => directoryPool.close());
   const { terminationGrace: terminationGraceMs } = config.executor;
   const oneShot = new OneShotRunner({
@@ -79,6 +84,9 @@ export async function startExecutor(
   };
   const pools = new WorkerPools(poolLimits, { ...machine, ...storage, log });
   onStop(() => pools.close());
+  const { budget, staging } = machine;
+  budget.addLastResort(() => directoryPool.releaseIdle());
+  budget.addLastResort(() => pools.releaseIdle());
   const timeouts = {
     cancelGraceMs: settings.cancelGrace,
     silenceTimeoutMs: settings.silenceTimeout,
@@ -90,7 +98,6 @@ export async function startExecutor(
   const rate = settings.auditRate;
   const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, keyStore, pools, log, withdraw }) : finder;
   const idleTime = new IdleTime();
-  const isVirtual = config.buildDir === "virtual";
   const prefetcher =
     isVirtual && storage.fillsLocalCache && config.executor.prefetch ? new Prefetcher(storage) : undefined;
   const observed = withObservation(oneShot, { ...storage, prefetcher, log });
@@ -120,13 +127,16 @@ export async function startExecutor(
       ]),
       instances: ["*"],
       run: async (assignment, signal) =>
-        runner.run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal),
+        runner
+          .run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal)
+          .finally(() => budget.enforceSoon()),
       slotsOutOfService: () => (readiness.isReady ? slots - runner.inService : slots),
       warmKeys: () => pools.warmKeys(slots),
       prewarm: (keys) => warmUp(keyStore.adopt(keys)),
     },
     unsandboxedBecause,
-    admin: new LocalWorkerAdmin(pools, keyStore),
+    staging,
+    admin: { workers: new LocalWorkerAdmin(pools, keyStore), scratchStats: () => budget.stats() },
     interrupt(): void {
       pools.killAll();
       oneShot.interrupt();

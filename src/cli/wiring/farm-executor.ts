@@ -42,8 +42,8 @@ export async function joinFarm(context: Context): Promise<{ ended: Promise<void>
 
   const ended = link.serve(executor);
   onStop(() => link.drain(config.executor.drainTimeout));
-  const { unsandboxedBecause } = executor;
-  process.stdout.write(`Hearth's executor has ${config.slots} slots for ${client.url}\n`);
+  const { unsandboxedBecause, staging } = executor;
+  process.stdout.write(`Hearth's executor has ${config.slots} slots for ${client.url}\nInputs are ${staging}.\n`);
   if (unsandboxedBecause) process.stdout.write(`Actions run without a sandbox: ${unsandboxedBecause}.\n`);
   return { ended };
 }

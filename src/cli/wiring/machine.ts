@@ -3,13 +3,16 @@ import { join } from "node:path";
 import { orNothingAfter } from "../../base/async/abort.js";
 import { type Owner, ownUser } from "../../base/os/owner.js";
 import type { BuildDirectories } from "../../build-dir/build-directory.js";
-import { openNaiveDirectories } from "../../build-dir/naive/naive-directories.js";
-import { Trash } from "../../build-dir/naive/trash.js";
+import { openDiskDirectories } from "../../build-dir/disk/disk-directories.js";
+import { Trash } from "../../build-dir/disk/trash.js";
+import { ScratchBudget } from "../../build-dir/scratch-budget.js";
+import { TemporaryFiles } from "../../build-dir/temporary-files.js";
 import { VirtualDirectories } from "../../build-dir/virtual/virtual-directories.js";
 import { openPoolDevice } from "../../virtual-fs/file-pool/pool-device.js";
 import { unmountFuse } from "../../virtual-fs/fuse/mount.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
+import { chooseOverlay } from "./overlay.js";
 import { type ChosenSandbox, chooseSandbox } from "./sandbox.js";
 import type { Storage } from "./storage.js";
 
@@ -19,6 +22,8 @@ const TRASH_TIMEOUT_MS = 2000;
 /** What an executor needs of the machine. */
 export interface Machine extends ChosenSandbox {
   readonly buildDirectories: BuildDirectories;
+  readonly staging: string;
+  readonly budget: ScratchBudget;
   /** On the disk that commands print to. */
   readonly logFolder: string;
 }
@@ -44,17 +49,29 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
   for (const folder of Object.values(folders)) await mkdir(folder, { recursive: true, mode: 0o700 });
   await chmod(folders.probe, 0o755);
 
+  // Its descriptors are never closed: paths that lead through them must not come to mean something else.
+  const { overlay, staging } = await chooseOverlay(config, dataDir.scratch);
   const chosen = await chooseSandbox(context, {
     ...folders,
     dataDir: dataDir.root,
     discard: (path) => trash.discard(path),
+    enter: overlay?.enter,
   });
   const { owner } = chosen.sandbox;
-  const buildDirectories =
-    config.buildDir === "naive"
-      ? openNaiveDirectories(folders.builds, { ...storage, trash, owner })
-      : await mountVirtual(context, { ...folders, pool: inScratch("file-pool"), storage, owner });
-  return { ...chosen, buildDirectories, logFolder: folders.stdio };
+  const ownTrash = overlay && (await Trash.open(join(overlay.ownPath, "trash"), log));
+  onStop(() => ownTrash && orNothingAfter(ownTrash.emptied(), TRASH_TIMEOUT_MS));
+
+  const isVirtual = config.buildDir === "virtual";
+  const { maxScratchSize = config.maxCacheSize } = config.executor;
+  const poolBytes = isVirtual && config.filePool.path === undefined ? config.filePool.size : 0;
+  const budget = new ScratchBudget({ folder: dataDir.scratch, maxBytes: maxScratchSize + poolBytes, log });
+  onStop(() => budget.close());
+  const buildDirectories = isVirtual
+    ? await mountVirtual(context, { ...folders, pool: inScratch("file-pool"), storage, owner })
+    : openDiskDirectories({ ...storage, folder: dataDir.scratch, overlay, trash: ownTrash ?? trash, budget, owner });
+  if (poolBytes > 0) budget.add({ name: "file pool", bytes: poolBytes });
+  budget.add(new TemporaryFiles(folders.sandboxes));
+  return { ...chosen, buildDirectories, staging, budget, logFolder: folders.stdio };
 }
 
 async function mountVirtual(

@@ -21,6 +21,8 @@ export interface SandboxFolders {
   /** An empty folder that anyone may enter. */
   readonly probe: string;
   discard(path: string): void;
+  /** Set if the build directories are in another mount namespace: what starts a program there. */
+  readonly enter?: readonly [string, ...string[]] | undefined;
 }
 
 export interface ChosenSandbox {
@@ -35,7 +37,7 @@ export async function chooseSandbox(context: Context, folders: SandboxFolders): 
   const bubblewrap = config.sandbox === "none" ? undefined : bubblewrapFor(context, folders);
   const cgroups = await Cgroups.open(config.limits, `hearth-${hashOf(folders.dataDir).slice(0, 12)}`);
   onStop(() => cgroups?.removeAll());
-  const launcher = new Launcher(folders.stdio);
+  const launcher = new Launcher(folders.stdio, folders.enter);
   onStop(() => launcher.close());
 
   const unsandboxedBecause = bubblewrap

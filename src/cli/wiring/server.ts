@@ -74,5 +74,6 @@ export async function startServer(context: Context): Promise<Started> {
     ...(servesCache ? cacheRoutes({ ...storage, spoolFolder: dataDir.root }) : []),
     ...pageRoutes(served),
   ];
-  return { endpoints: listeners, http: http.address, unsandboxedBecause: executor?.unsandboxedBecause };
+  const { unsandboxedBecause, staging } = executor ?? {};
+  return { endpoints: listeners, http: http.address, unsandboxedBecause, staging };
 }

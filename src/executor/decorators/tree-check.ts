@@ -3,7 +3,7 @@ import type { ExecuteResponse } from "../../reapi/wire/messages.js";
 import type { InputChecker } from "../../storage/inputs/input-checker.js";
 import { asksForWorker } from "../../workers/planning/dialect.js";
 
-/** The scheduler checks only a sample of a huge input root. A naive directory and a worker's request unfold all of it. */
+/** The scheduler checks only a sample of a huge input root. A directory on disk and a worker's request unfold all of it. */
 export function withTreeCheck(inner: ActionRunner, checker: InputChecker, stagesEverything: boolean): ActionRunner {
   return {
     async run(job, signal): Promise<ExecuteResponse> {

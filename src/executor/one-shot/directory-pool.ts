@@ -6,6 +6,7 @@ export class DirectoryPool {
   private readonly idle: { readonly kind: string; readonly directory: BuildDirectory }[] = [];
   private lent = 0;
 
+  /** Up to `capacity`, a new kind of action gets a new directory. Past that, it gets any that is idle. */
   constructor(
     private readonly source: BuildDirectories,
     private readonly capacity: number,
@@ -35,6 +36,13 @@ export class DirectoryPool {
   async borrowNew<Result>(use: (directory: BuildDirectory) => Promise<Result>): Promise<Result> {
     const directory = await this.source.create("one-shot");
     return use(directory).finally(() => directory.dispose());
+  }
+
+  /** Says whether there was an idle directory. */
+  async releaseIdle(): Promise<boolean> {
+    const oldest = this.idle.shift();
+    await oldest?.directory.dispose();
+    return oldest !== undefined;
   }
 
   async close(): Promise<void> {

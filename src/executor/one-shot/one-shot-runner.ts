@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { abortable, onAbort } from "../../base/async/abort.js";
 import type { BuildDirectory } from "../../build-dir/build-directory.js";
-import { DISK_FULL, isFull } from "../../build-dir/naive/file-system.js";
+import { DISK_FULL, isFull } from "../../build-dir/disk/file-system.js";
 import { type Outcome, type OutputOptions, runStaged } from "../../build-dir/run-staged.js";
 import type { ActionRunner } from "../../jobs/action-runner.js";
 import type { Job } from "../../jobs/job.js";

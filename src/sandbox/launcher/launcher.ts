@@ -18,12 +18,17 @@ interface Session {
 
 /** The server's end of the launcher process. It replaces a launcher that dies. */
 export class Launcher {
-  private session: Session | undefined = this.connect();
+  private session: Session | undefined;
   private lastId = 0;
   private closed = false;
 
-  /** `stdioFolder` is an existing folder that is Hearth's alone. */
-  constructor(private readonly stdioFolder: string) {}
+  /** `stdioFolder` is an existing folder that is Hearth's alone. `wrapper` is a command that runs the launcher. */
+  constructor(
+    private readonly stdioFolder: string,
+    private readonly wrapper: readonly string[] = [],
+  ) {
+    this.session = this.connect();
+  }
 
   async launch(command: Omit<Launch, "stdio">, streams: readonly StreamKind[], owner?: Owner): Promise<Launched> {
     if (this.closed) throw new HearthError(Code.UNAVAILABLE, "Hearth is shutting down");
@@ -51,12 +56,14 @@ export class Launcher {
   }
 
   private connect(): Session {
+    const [execPath, ...execArgv] = [...this.wrapper, process.execPath];
     // Not execa, which would put a queue and promises of its own on the path of every message.
     // Detached, so that a signal to the server's process group leaves it alive to clean up.
     const child = fork(LAUNCHER_SCRIPT, {
       detached: true,
       env: {},
-      execArgv: [],
+      execPath,
+      execArgv,
       stdio: ["ignore", "ignore", "inherit", "ipc"],
     });
     const processes = new Map<number, LaunchedProcess>();

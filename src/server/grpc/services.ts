@@ -43,7 +43,7 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
     serveChunking(router, new ChunkedBlobs(blobs, actionCache));
     serveByteStream(router, blobs, served.uploads);
     serveActionCache(router, actionCache, served);
-    serveCacheAdmin(router, served.leaves);
+    serveCacheAdmin(router, served);
   }
   if (executes) {
     serveExecution(router, served);

@@ -28,6 +28,10 @@ export interface ByteStore {
   /** The value becomes visible only if the chunks end without an error. They add up to `size`. */
   write(key: string, size: number, chunks: Chunks): Promise<void>;
   remove(key: string): Promise<void>;
+  /** The file that holds a value, if it has one of its own. Renews the value. */
+  fileOf?(key: string, size: number): string | undefined;
+  /** Stores a value by moving its file. Says whether it could: the file may be on another file system. */
+  moveIn?(key: string, size: number, path: string): Promise<boolean>;
 }
 
 /** For operators' tools. */

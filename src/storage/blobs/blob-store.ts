@@ -1,9 +1,11 @@
 import { Code, hasCode, invalidArgument } from "../../base/errors.js";
 import { CHUNK_BYTES } from "../../base/os/file-chunks.js";
-import { formatBytes, MiB } from "../../base/units.js";
+import type { Stamp } from "../../base/os/stamp.js";
+import { formatBytes, KiB, MiB } from "../../base/units.js";
 import { type Digest, digestOf, formatDigest } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { missingInputs } from "../../reapi/missing-inputs.js";
+import { streamHasher } from "./stream-hasher.js";
 
 export type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
@@ -11,6 +13,12 @@ export interface ByteRange {
   readonly start: number;
   /** Exclusive. */
   readonly end: number;
+}
+
+/** A file that holds a blob's bytes for as long as it has this stamp. It must not be written. */
+export interface BlobFile {
+  readonly path: string;
+  readonly stamp: Stamp;
 }
 
 /** The content-addressable storage. The empty blob is always present. */
@@ -23,7 +31,14 @@ export interface BlobStore {
   read(digest: Digest, range?: ByteRange): AsyncIterable<Uint8Array>;
   /** Fails with INVALID_ARGUMENT, and stores nothing, unless the chunks match the digest. */
   write(digest: Digest, chunks: Chunks): Promise<void>;
+  /** Gives nothing if the blob has no file on this machine. It may fail with NOT_FOUND. */
+  locate?(digest: Digest): Promise<BlobFile | undefined>;
+  /** Stores a file that the caller has hashed, and that nothing can write any more. It may move the file away. */
+  adopt?(digest: Digest, path: string): Promise<void>;
 }
+
+/** Larger files are cloned, shared or moved. For a smaller one, that takes as long as a copy. */
+export const MAX_SMALL_FILE_BYTES: number = 64 * KiB;
 
 /** The bound on a blob that has to be in memory whole: an Action, Command, Directory, Tree or flag file. */
 export const MAX_MESSAGE_BYTES: number = 64 * MiB;
@@ -64,16 +79,22 @@ export async function storeBytes(blobs: BlobStore, fn: DigestFunction, bytes: Ui
   return digest;
 }
 
-/** Stores what can be read twice, such as a file: once for its digest and, if that is new, once more. */
-export async function storeRereadable(
-  blobs: BlobStore,
-  fn: DigestFunction,
-  source: { readonly size: number; read(): Chunks },
-): Promise<Digest> {
+/** What can be read twice, such as a file. */
+export interface Rereadable {
+  readonly size: number;
+  read(): Chunks;
+}
+
+export async function digestOfSource(fn: DigestFunction, source: Rereadable): Promise<Digest> {
+  const hasher = streamHasher(fn, source.size);
+  for await (const chunk of source.read()) await hasher.update(chunk);
+  return { fn, hash: await hasher.digest("hex"), size: source.size };
+}
+
+/** Reads the source once for its digest and, if that is new, once more. */
+export async function storeRereadable(blobs: BlobStore, fn: DigestFunction, source: Rereadable): Promise<Digest> {
   if (source.size <= CHUNK_BYTES) return storeBytes(blobs, fn, await concatChunks(source.read()));
-  const hasher = fn.createHasher();
-  for await (const chunk of source.read()) hasher.update(chunk);
-  const digest = { fn, hash: hasher.digest("hex"), size: source.size };
+  const digest = await digestOfSource(fn, source);
   if (!(await hasBlob(blobs, digest))) await blobs.write(digest, source.read());
   return digest;
 }

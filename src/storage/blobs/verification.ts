@@ -1,6 +1,7 @@
 import { invalidArgument } from "../../base/errors.js";
 import { type Digest, formatDigest } from "../../reapi/digest.js";
 import type { ByteRange, Chunks } from "./blob-store.js";
+import { streamHasher } from "./stream-hasher.js";
 
 /** Passes the chunks on, and fails with INVALID_ARGUMENT in place of their end if they are not the blob. */
 export function verifiedUpload(digest: Digest, chunks: Chunks): AsyncIterable<Uint8Array> {
@@ -20,16 +21,16 @@ export function verifiedDownload(
 }
 
 async function* verify(digest: Digest, chunks: Chunks, mismatch: (found: string) => Error): AsyncIterable<Uint8Array> {
-  const hasher = digest.fn.createHasher();
+  const hasher = streamHasher(digest.fn, digest.size);
   let size = 0;
   for await (const chunk of chunks) {
     size += chunk.length;
     if (size > digest.size) throw mismatch(`it has more than ${digest.size} bytes`);
-    hasher.update(chunk);
+    await hasher.update(chunk);
     yield chunk;
   }
   if (size < digest.size) throw mismatch(`it has only ${size} bytes`);
-  const hash = hasher.digest("hex");
+  const hash = await hasher.digest("hex");
   if (hash !== digest.hash) throw mismatch(`its ${digest.fn.name} hash is ${hash}`);
 }
 

@@ -1,13 +1,23 @@
+import { lstatSync } from "node:fs";
+import { LRUCache } from "lru-cache";
 import { Code, HearthError, hasCode } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
+import { readChunks } from "../../base/os/file-chunks.js";
+import { type Stamp, stampOf } from "../../base/os/stamp.js";
 import { blobKey, type Digest, formatDigest, isEmptyBlob } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import type { ByteStore } from "../backends/byte-store.js";
 import type { BlobStore, ByteRange, Chunks } from "./blob-store.js";
+import { type BlobFile, drain, MAX_SMALL_FILE_BYTES } from "./blob-store.js";
 import { verifiedDownload, verifiedUpload } from "./verification.js";
+
+const MAX_VERIFIED_FILES = 50_000;
 
 /** Keeps blobs in a ByteStore, and hashes each one on its way in and on its way out. */
 export class VerifiedBlobStore implements BlobStore {
+  /** The stamps that files had when their bytes were last hashed, by path. */
+  private readonly verified = new LRUCache<string, Stamp>({ max: MAX_VERIFIED_FILES });
+
   constructor(
     private readonly store: ByteStore,
     private readonly log: Log,
@@ -23,8 +33,26 @@ export class VerifiedBlobStore implements BlobStore {
     return size === undefined ? undefined : { fn, hash, size };
   }
 
-  write(digest: Digest, chunks: Chunks): Promise<void> {
-    return this.store.write(blobKey(digest), digest.size, verifiedUpload(digest, chunks));
+  async write(digest: Digest, chunks: Chunks): Promise<void> {
+    await this.store.write(blobKey(digest), digest.size, verifiedUpload(digest, chunks));
+    this.noteVerified(digest);
+  }
+
+  async adopt(digest: Digest, path: string): Promise<void> {
+    if (await this.store.moveIn?.(blobKey(digest), digest.size, path)) this.noteVerified(digest);
+    else await this.write(digest, readChunks(path, digest.size));
+  }
+
+  async locate(digest: Digest): Promise<BlobFile | undefined> {
+    const file = this.fileOf(digest);
+    if (!file) return undefined;
+    const known = this.verified.get(file.path);
+    if (known?.inode === file.stamp.inode && known.ctimeMs === file.stamp.ctimeMs) return file;
+    await drain(this.read(digest));
+    // Another upload may have replaced the file before it was read.
+    if (this.fileOf(digest)?.path !== file.path) return undefined;
+    this.verified.set(file.path, file.stamp);
+    return file;
   }
 
   async *read(digest: Digest, range?: ByteRange): AsyncIterable<Uint8Array> {
@@ -41,5 +69,16 @@ export class VerifiedBlobStore implements BlobStore {
       await this.store.remove(key);
       throw new HearthError(Code.NOT_FOUND, `blob ${blob} was corrupt and has been dropped. Upload it again.`);
     }
+  }
+
+  private fileOf(digest: Digest): BlobFile | undefined {
+    const path = digest.size > MAX_SMALL_FILE_BYTES ? this.store.fileOf?.(blobKey(digest), digest.size) : undefined;
+    const stats = path === undefined ? undefined : lstatSync(path, { throwIfNoEntry: false });
+    return path !== undefined && stats?.size === digest.size ? { path, stamp: stampOf(stats) } : undefined;
+  }
+
+  private noteVerified(digest: Digest): void {
+    const file = this.fileOf(digest);
+    if (file) this.verified.set(file.path, file.stamp);
   }
 }

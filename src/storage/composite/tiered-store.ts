@@ -1,8 +1,10 @@
 import { orNothingAfter } from "../../base/async/abort.js";
 import { Deferred } from "../../base/async/deferred.js";
 import type { Log } from "../../base/log.js";
+import { readChunks } from "../../base/os/file-chunks.js";
 import { digestKey } from "../../reapi/digest.js";
 import type { BlobStore } from "../blobs/blob-store.js";
+import { type BlobFile, drain } from "../blobs/blob-store.js";
 import type { Store } from "../store.js";
 import { failureLog } from "./failure-log.js";
 import { readFromReplicas, writeToReplicas } from "./replicas.js";
@@ -16,6 +18,7 @@ const WAIT_FOR_FIRST_READER_MS = 10_000;
  */
 export function tieredStore(name: string, { fast, slow }: { fast: Store; slow: Store }, log: Log): Store {
   const onFailure = failureLog(log);
+  const fastHasFiles = fast.hasFiles === true;
   const downloads = new Map<string, Promise<void>>();
   const blobs: BlobStore = {
     findMissing: (digests) => slow.blobs.findMissing(digests),
@@ -47,6 +50,26 @@ export function tieredStore(name: string, { fast, slow }: { fast: Store; slow: S
       if (toSlow?.status === "rejected") throw toSlow.reason;
       if (toFast?.status === "rejected") onFailure(fast, toFast.reason);
     },
+
+    async locate(digest): Promise<BlobFile | undefined> {
+      if (!fastHasFiles || digest.size > fast.maxBlobBytes)
+        return slow.hasFiles ? slow.blobs.locate?.(digest) : undefined;
+      const inFast = async (): Promise<BlobFile | undefined> => fast.blobs.locate?.(digest).catch(() => undefined);
+      return (await inFast()) ?? drain(blobs.read(digest)).then(inFast);
+    },
+
+    async adopt(digest, path): Promise<void> {
+      if (!fastHasFiles) return blobs.write(digest, readChunks(path, digest.size));
+      await slow.blobs.write(digest, readChunks(path, digest.size));
+      await fast.blobs.adopt?.(digest, path).catch((error: unknown) => onFailure(fast, error));
+    },
   };
-  return { name, blobs, actions: slow.actions, maxBlobBytes: slow.maxBlobBytes, isLocal: slow.isLocal };
+  return {
+    name,
+    blobs,
+    actions: slow.actions,
+    maxBlobBytes: slow.maxBlobBytes,
+    isLocal: slow.isLocal,
+    hasFiles: fastHasFiles,
+  };
 }

@@ -88,6 +88,14 @@ export class WorkerPools {
     await Promise.all(workers.map((worker) => this.disposeIfDone(worker)));
   }
 
+  /** Frees the disk of an idle worker, but never of the one used last. Says whether there was one. */
+  async releaseIdle(): Promise<boolean> {
+    const others = [...this.poolOf.keys()].sort((left, right) => right.lastUsedAt - left.lastUsedAt).slice(1);
+    const found = this.evictOne(others, "its last worker was evicted to keep within executor.maxScratchSize");
+    await Promise.all(this.disposals.values());
+    return found;
+  }
+
   /** Fails the requests under way. */
   killAll(): void {
     for (const worker of this.poolOf.keys()) void worker.kill("was stopped because Hearth is shutting down.");
@@ -152,7 +160,7 @@ export class WorkerPools {
     return staying.reduce((sum, worker) => sum + worker.memoryBytes, 0);
   }
 
-  private evictOne(among: Iterable<Worker>): boolean {
+  private evictOne(among: Iterable<Worker>, why = "its last worker was evicted to make room for another"): boolean {
     const now = performance.now();
     const idle = [...among].filter((worker) => worker.active === 0 && !this.disposals.has(worker));
     const victim = cheapestToLose(
@@ -163,7 +171,7 @@ export class WorkerPools {
       })),
     )?.worker;
     if (!victim) return false;
-    victim.retire(ColdReason.EVICTED, "its last worker was evicted to make room for another");
+    victim.retire(ColdReason.EVICTED, why);
     void this.disposeIfDone(victim);
     return true;
   }

@@ -9,8 +9,7 @@ import { unlessSilent } from "../../../rpc/streams.js";
 import { RemoteExecutor } from "../../../scheduler/executors/remote-executor.js";
 import type { Membership, Scheduler } from "../../../scheduler/scheduler.js";
 import type { ActionCache } from "../../../storage/action-cache/action-cache.js";
-import type { FarmAdmin } from "../../../workers/admin/farm-admin.js";
-import type { WorkerAdmin } from "../../../workers/admin/worker-admin.js";
+import type { ExecutorAdmin, FarmAdmin } from "../../../workers/admin/farm-admin.js";
 import type { Router } from "../router.js";
 
 const { Kind } = hearthV1.ToExecutor.AdminCall;
@@ -67,10 +66,13 @@ async function listen(
   }
 }
 
-function adminOf(executor: RemoteExecutor): WorkerAdmin {
+function adminOf(executor: RemoteExecutor): ExecutorAdmin {
   return {
-    listPools: async () => (await executor.askAdmin(Kind.LIST_POOLS)).pools ?? [],
-    readLogs: async (key) => (await executor.askAdmin(Kind.READ_LOGS, key)).logs ?? [],
-    stopPool: async (key) => void (await executor.askAdmin(Kind.STOP_POOL, key)),
+    workers: {
+      listPools: async () => (await executor.askAdmin(Kind.LIST_POOLS)).pools ?? [],
+      readLogs: async (key) => (await executor.askAdmin(Kind.READ_LOGS, key)).logs ?? [],
+      stopPool: async (key) => void (await executor.askAdmin(Kind.STOP_POOL, key)),
+    },
+    scratchStats: async () => (await executor.askAdmin(Kind.SCRATCH_STATS)).scratch ?? {},
   };
 }

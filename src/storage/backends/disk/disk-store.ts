@@ -95,19 +95,28 @@ export class DiskStore implements ByteStore, Inventory {
   async write(key: string, size: number, chunks: Chunks): Promise<void> {
     checkFits(size, this.maxValueBytes);
     const inline = size <= MAX_INLINE_BYTES && this.space.claimInline(indexBytesOf({ size, shard: INLINE }));
-    const replaced = await (inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks)).catch(
-      async (cause: unknown) => {
-        if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") throw cause;
-        await this.space.relieveFullDisk().catch(() => {});
-        throw new HearthError(
-          Code.RESOURCE_EXHAUSTED,
-          `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
-        );
-      },
-    );
-    this.recency.noteWrite(roundToBlocks(size));
-    if (replaced) await this.space.discard(key, replaced);
-    await this.space.settle();
+    await this.finishWrite(key, size, inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks));
+  }
+
+  fileOf(key: string, size: number): string | undefined {
+    this.recency.advanceEpoch();
+    const entry = this.use(key, this.index.get(key));
+    return entry?.size === size && entry.shard !== INLINE ? this.files.pathOf(key, entry) : undefined;
+  }
+
+  async moveIn(key: string, size: number, path: string): Promise<boolean> {
+    checkFits(size, this.maxValueBytes);
+    const moving = this.addFile(key, async (place, claim) => {
+      await claim(size);
+      await this.files.moveIn(key, place, path);
+    });
+    try {
+      await this.finishWrite(key, size, moving);
+      return true;
+    } catch (error) {
+      if (errnoOf(error) === "EXDEV") return false;
+      throw error;
+    }
   }
 
   async occupancy(): Promise<Occupancy> {
@@ -168,21 +177,32 @@ export class DiskStore implements ByteStore, Inventory {
     return this.index.put(key, this.newEntry(value.length, { shard: INLINE, createdAt: 0 }), value);
   }
 
-  private async writeFile(key: string, chunks: Chunks): Promise<Entry | undefined> {
-    const place = { shard: this.files.chooseShard(), createdAt: this.recency.nextStamp() };
-    let size = 0;
-    const { space } = this;
-    async function* claimed(): AsyncIterable<Uint8Array> {
-      for await (const chunk of chunks) {
-        await space.claim(roundToBlocks(size + chunk.length) - roundToBlocks(size));
-        size += chunk.length;
-        yield chunk;
+  private writeFile(key: string, chunks: Chunks): Promise<Entry | undefined> {
+    return this.addFile(key, async (place, claim) => {
+      async function* claimed(): AsyncIterable<Uint8Array> {
+        for await (const chunk of chunks) {
+          await claim(chunk.length);
+          yield chunk;
+        }
       }
-    }
-    this.filesBeingWritten++;
-    try {
       const file = await this.files.create(key, place);
       await writeChunks(file.fd, claimed()).finally(() => file.close());
+    });
+  }
+
+  /** `make` claims room for each of the file's bytes. Gives the entry that was replaced. */
+  private async addFile(
+    key: string,
+    make: (place: FilePlace, claim: (bytes: number) => Promise<void>) => Promise<void>,
+  ): Promise<Entry | undefined> {
+    const place = { shard: this.files.chooseShard(), createdAt: this.recency.nextStamp() };
+    let size = 0;
+    this.filesBeingWritten++;
+    try {
+      await make(place, async (bytes) => {
+        await this.space.claim(roundToBlocks(size + bytes) - roundToBlocks(size));
+        size += bytes;
+      });
       return await this.index.put(key, this.newEntry(size, place));
     } catch (error) {
       await this.space.discard(key, this.newEntry(size, place));
@@ -190,6 +210,20 @@ export class DiskStore implements ByteStore, Inventory {
     } finally {
       this.filesBeingWritten--;
     }
+  }
+
+  private async finishWrite(key: string, size: number, writing: Promise<Entry | undefined>): Promise<void> {
+    const replaced = await writing.catch(async (cause: unknown) => {
+      if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") throw cause;
+      await this.space.relieveFullDisk().catch(() => {});
+      throw new HearthError(
+        Code.RESOURCE_EXHAUSTED,
+        `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
+      );
+    });
+    this.recency.noteWrite(roundToBlocks(size));
+    if (replaced) await this.space.discard(key, replaced);
+    await this.space.settle();
   }
 
   private newEntry(size: number, place: FilePlace): Entry {

@@ -1,4 +1,4 @@
-import { type FileHandle, mkdir, open, opendir, readdir, rm } from "node:fs/promises";
+import { type FileHandle, mkdir, open, opendir, readdir, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { errnoOf } from "../../../base/errors.js";
 import { readChunks } from "../../../base/os/file-chunks.js";
@@ -12,7 +12,7 @@ export type FilePlace = Pick<Entry, "shard" | "createdAt">;
 
 /**
  * The files of large values, as SHARD/KEY.STAMP. Every write has a name of its own, and counts only
- * once the index names it. So nothing is renamed, and an eviction cannot delete a newer upload.
+ * once the index names it. So nothing is replaced, and an eviction cannot delete a newer upload.
  */
 export class ValueFiles {
   private readonly shardCount: number;
@@ -29,15 +29,12 @@ export class ValueFiles {
     return this.nextShard++ % this.shardCount;
   }
 
-  async create(key: string, place: FilePlace): Promise<FileHandle> {
-    const path = this.pathOf(key, place);
-    try {
-      return await open(path, "wx", 0o600);
-    } catch (error) {
-      if (errnoOf(error) !== "ENOENT") throw error;
-      await mkdir(dirname(path), { recursive: true });
-      return open(path, "wx", 0o600);
-    }
+  create(key: string, place: FilePlace): Promise<FileHandle> {
+    return inShard(this.pathOf(key, place), (path) => open(path, "wx", 0o600));
+  }
+
+  moveIn(key: string, place: FilePlace, source: string): Promise<void> {
+    return inShard(this.pathOf(key, place), (path) => rename(source, path));
   }
 
   read(key: string, entry: Entry): AsyncIterable<Uint8Array> {
@@ -59,7 +56,18 @@ export class ValueFiles {
     }
   }
 
-  private pathOf(key: string, place: FilePlace): string {
+  pathOf(key: string, place: FilePlace): string {
     return join(this.directory, String(place.shard), `${key}.${place.createdAt}`);
+  }
+}
+
+/** Makes the shard's folder if that is what `create` lacks. */
+async function inShard<Result>(path: string, create: (path: string) => Promise<Result>): Promise<Result> {
+  try {
+    return await create(path);
+  } catch (error) {
+    if (errnoOf(error) !== "ENOENT") throw error;
+    await mkdir(dirname(path), { recursive: true });
+    return create(path);
   }
 }

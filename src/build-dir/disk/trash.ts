@@ -23,6 +23,7 @@ export class Trash {
   private added: number;
   private deleted: number;
   private emptying: Promise<void> | undefined;
+  private readonly followers = new Map<number, () => Promise<unknown>>();
 
   /** Starts on what an earlier run left behind. */
   static async open(directory: string, log: Log): Promise<Trash> {
@@ -56,6 +57,12 @@ export class Trash {
     await this.emptying;
   }
 
+  /** Runs a deletion elsewhere, once all that is in the trash now has been deleted. */
+  afterBacklog(remove: () => Promise<unknown>): void {
+    this.followers.set(this.added++, remove);
+    this.emptying ??= this.empty();
+  }
+
   private move(path: string | Buffer): void {
     // Moving a directory rewrites its "..", which takes the permission that opening it restores.
     if (lstatSync(path).isDirectory()) DiskFolder.open(path).close();
@@ -68,7 +75,9 @@ export class Trash {
     await sleep(DELAY_MS);
     for (; this.deleted < this.added; this.deleted++) {
       const path = this.pathOf(this.deleted);
-      await this.delete(path, 0).catch((error: unknown) => {
+      const follower = this.followers.get(this.deleted);
+      this.followers.delete(this.deleted);
+      await (follower?.() ?? this.delete(path, 0)).catch((error: unknown) => {
         if (errnoOf(error) !== "ENOENT") this.log.warn({ err: error, path }, "cannot delete what an action left");
       });
     }

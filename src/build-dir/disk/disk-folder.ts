@@ -19,10 +19,9 @@ import { readChunks, readChunksOf } from "../../base/os/file-chunks.js";
 import { IS_LINUX } from "../../base/os/libc.js";
 import type { NodeInfo } from "../../base/os/node-info.js";
 import type { Owner } from "../../base/os/owner.js";
+import { certainlyHas, isUntouched, type Stamp, stampOf } from "../../base/os/stamp.js";
 import { type Folder, outputText } from "../folder.js";
 import type { InputClock } from "../input-clock.js";
-import { certainlyHas } from "./quick-stamp.js";
-import { isUntouched, type Stamp } from "./staged.js";
 
 /** Opens a node without needing any permission on it. */
 const O_PATH = IS_LINUX ? 0o10000000 : 0;
@@ -34,6 +33,11 @@ export const FOLDER_MODE = 0o755;
 export interface NodeDefaults {
   readonly owner?: Owner | undefined;
   readonly clock?: InputClock;
+}
+
+export interface Place {
+  readonly folder: DiskFolder;
+  readonly name: string;
 }
 
 /**
@@ -78,9 +82,11 @@ export class DiskFolder implements Folder {
   }
 
   hasUntouched(name: string, stamp: Stamp): boolean {
-    if (certainlyHas(this.descriptor, name, stamp)) return true;
-    const stats = this.statOf(name);
-    return stats !== undefined && isUntouched(stamp, stats);
+    return certainlyHas(this.descriptor, name, stamp) || isUntouched(stamp, this.statOf(name));
+  }
+
+  stampOf(name: string): Stamp {
+    return stampOf(lstatSync(this.pathOf(name)));
   }
 
   async rawNames(): Promise<Buffer[]> {
@@ -107,18 +113,34 @@ export class DiskFolder implements Folder {
     return DiskFolder.open(this.pathOf(name), this.defaults);
   }
 
+  /** Opens the folder at the end of a path of names, none of which may be a symlink. */
+  descend(names: readonly string[]): DiskFolder {
+    let folder = DiskFolder.open(this.pathOf(names[0] ?? "."), this.defaults);
+    for (const name of names.slice(1)) {
+      const outer = folder;
+      try {
+        folder = DiskFolder.open(outer.pathOf(name), this.defaults);
+      } finally {
+        outer.close();
+      }
+    }
+    return folder;
+  }
+
   async makeFolder(name: string): Promise<void> {
     this.addFolder(name);
     this.setInputTime();
   }
 
-  addFolder(name: string): void {
+  addFolder(name: string): Stats {
     mkdirSync(this.pathOf(name), FOLDER_MODE);
     this.applyDefaults(name);
     // Hearth's own umask must not show in what a command sees.
     const made = DiskFolder.open(this.pathOf(name));
     try {
-      if ((made.stat().mode & 0o7777) !== FOLDER_MODE) chmodSync(made.path, FOLDER_MODE);
+      const stats = made.stat();
+      if ((stats.mode & 0o7777) !== FOLDER_MODE) chmodSync(made.path, FOLDER_MODE);
+      return stats;
     } finally {
       made.close();
     }
@@ -126,6 +148,10 @@ export class DiskFolder implements Folder {
 
   setInputTime(): void {
     utimesSync(this.path, new Date(), new Date(this.inputTimeMs));
+  }
+
+  setInputTimeOf(name: string): void {
+    lutimesSync(this.pathOf(name), new Date(), new Date(this.inputTimeMs));
   }
 
   makeLink(name: string, target: string): void {
@@ -149,7 +175,7 @@ export class DiskFolder implements Folder {
   private applyDefaults(name: string): void {
     const { owner } = this.defaults;
     if (owner) lchownSync(this.pathOf(name), owner.uid, owner.gid);
-    lutimesSync(this.pathOf(name), new Date(), new Date(this.inputTimeMs));
+    this.setInputTimeOf(name);
   }
 }
 

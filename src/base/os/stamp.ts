@@ -1,5 +1,23 @@
-import { IS_LINUX, native } from "../../base/os/libc.js";
-import type { Stamp } from "./staged.js";
+import { lstatSync, type Stats } from "node:fs";
+import { IS_LINUX, native } from "./libc.js";
+
+/** Any change to a node moves its ctime, which no unprivileged process can set back. */
+export interface Stamp {
+  readonly inode: number;
+  readonly ctimeMs: number;
+}
+
+export function stampOf(stats: Stats): Stamp {
+  return { inode: stats.ino, ctimeMs: stats.ctimeMs };
+}
+
+export function isUntouched(stamp: Stamp, stats: Stats | undefined): boolean {
+  return stamp.inode === stats?.ino && stamp.ctimeMs === stats.ctimeMs;
+}
+
+export function hasStamp(path: string, stamp: Stamp): boolean {
+  return isUntouched(stamp, lstatSync(path, { throwIfNoEntry: false }));
+}
 
 const statx = native("int statx(int, const char*, int, unsigned int, void*)");
 const NO_FOLLOW = 0x100;

@@ -1,7 +1,7 @@
 import { chmodSync, chownSync } from "node:fs";
-import { IS_LINUX, native } from "../../base/os/libc.js";
-import type { Owner } from "../../base/os/owner.js";
-import { type DiskFolder, FOLDER_MODE } from "./disk-folder.js";
+import { IS_LINUX, native } from "../../../base/os/libc.js";
+import type { Owner } from "../../../base/os/owner.js";
+import { type DiskFolder, FOLDER_MODE } from "../disk-folder.js";
 
 const listAttributes = native("long listxattr(const char*, void*, unsigned long)");
 const removeAttribute = native("int removexattr(const char*, void*)");

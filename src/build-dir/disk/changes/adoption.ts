@@ -1,17 +1,18 @@
 import { isUtf8 } from "node:buffer";
 import type { Stats } from "node:fs";
-import { pace } from "../../base/async/pace.js";
-import { childPath } from "../../base/paths/resolve-path.js";
-import type { DiskFolder } from "./disk-folder.js";
-import { isInput, isUntouched, type Staged, type StagedDirectory, stampOf } from "./staged.js";
-import type { WriteWatch } from "./write-watch.js";
+import { pace } from "../../../base/async/pace.js";
+import { isUntouched, stampOf } from "../../../base/os/stamp.js";
+import { childPath } from "../../../base/paths/resolve-path.js";
+import type { DiskFolder } from "../disk-folder.js";
+import { isInput, type Staged, type StagedDirectory } from "../staged.js";
+import type { ChangeWatch } from "./change-watch.js";
 
 /** Takes the inputs as a starting worker has left them, and lists what is there beside them. */
 export class Adoption {
   readonly directories: string[] = [];
   readonly leaves: string[] = [];
 
-  constructor(private readonly writes: WriteWatch | undefined) {}
+  constructor(private readonly watch: ChangeWatch | undefined) {}
 
   /** `staged` is absent for a folder that is no input. */
   async run(folder: DiskFolder, staged: StagedDirectory | undefined, path: string): Promise<void> {
@@ -42,7 +43,7 @@ export class Adoption {
         await this.descend(folder, name, child, path);
         if (!child.digest) staged.digest = undefined;
       } else if (child.kind === "leaf" && !isUntouched(child.stamp, stats)) {
-        const watch = stats.isFile() ? this.writes?.watch(folder.pathOf(name)) : undefined;
+        const watch = stats.isFile() ? this.watch?.addIfRequired(folder.pathOf(name)) : undefined;
         staged.children.set(name, { ...child, stamp: stampOf(stats), watch });
       }
     }

@@ -1,4 +1,5 @@
-import { statfsSync, statSync, utimesSync } from "node:fs";
+import { constants, copyFileSync, rmSync, statfsSync, statSync, utimesSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, HearthError } from "../../base/errors.js";
 import { KiB } from "../../base/units.js";
@@ -31,4 +32,18 @@ export function fileTimeIn(probe: string): number {
 export async function waitForClockTick(probe: string): Promise<void> {
   const stagedAt = fileTimeIn(probe);
   while (fileTimeIn(probe) === stagedAt) await sleep(1);
+}
+
+/** Whether a copy in this folder shares its blocks with the original. */
+export function makesReflinks(folder: string): boolean {
+  const [original, copy] = [join(folder, "original"), join(folder, "reflink")];
+  try {
+    writeFileSync(original, "probe");
+    copyFileSync(original, copy, constants.COPYFILE_FICLONE_FORCE);
+    return true;
+  } catch {
+    return false;
+  } finally {
+    for (const path of [original, copy]) rmSync(path, { force: true });
+  }
 }

@@ -1,0 +1,86 @@
+import { pace } from "../../../base/async/pace.js";
+import { childPath } from "../../../base/paths/resolve-path.js";
+import type { Digest } from "../../../reapi/digest.js";
+import type { InputFile } from "../../../reapi/directory.js";
+import { Repair } from "../changes/repair.js";
+import type { Place } from "../disk-folder.js";
+import {
+  markChanged,
+  type Staged,
+  type StagedDirectory,
+  type StagedLeaf,
+  settleFolder,
+  totalsOf,
+  type Visit,
+  visitChild,
+} from "../staged.js";
+import { type Staging, step } from "../staging-parts.js";
+import { isMostlyWanted } from "./pruning.js";
+import { SpareKey } from "./spares.js";
+
+/** Brings spares into one staging, and makes them look newly staged. Each method gives nothing if there is none. */
+export class SpareReuse {
+  private readonly repair: Repair;
+
+  constructor(private readonly staging: Staging) {
+    this.repair = new Repair(staging, staging.use);
+  }
+
+  async file(entry: InputFile, to: Place): Promise<StagedLeaf | undefined> {
+    const { spares, spareGroup: group } = this.staging;
+    await step(this.staging);
+    const spare = spares.take({ group, key: SpareKey.file(entry), to });
+    if (spare?.kind !== "leaf") return undefined;
+    const leaf = this.renewLeaf(spare, to);
+    return (await this.keepIfIntact(leaf, to)) ? leaf : undefined;
+  }
+
+  /** It is the wanted tree, or else a good start for it: one that lacks parts, or that last stood at this path. */
+  async directory(parent: Visit, name: string, digest: Digest): Promise<StagedDirectory | undefined> {
+    const { spares, spareGroup: group, directories, trash, use } = this.staging;
+    const [to, wanted] = [{ folder: parent.folder, name }, await directories.load(digest)];
+    const accepts = (it: StagedDirectory): boolean => isMostlyWanted(it, wanted);
+    const spare =
+      spares.take({ group, key: SpareKey.tree(digest), to }) ??
+      spares.take({ group, key: SpareKey.formerPath(childPath(parent.path, name)), to, accepts });
+    if (spare?.kind !== "directory" || !(await this.keepIfIntact(spare, to))) return undefined;
+    try {
+      await visitChild({ ...parent, keep: undefined }, [name, spare], async (visit) => {
+        await this.repair.run(visit);
+        if (use === "worker") await this.renewDirectory(visit);
+      });
+      return spare;
+    } catch (error) {
+      trash.discard(to.folder.pathOf(name));
+      throw error;
+    }
+  }
+
+  private async keepIfIntact(staged: Staged, { folder, name }: Place): Promise<boolean> {
+    const { held, largeFiles, trash } = this.staging;
+    const { shared } = totalsOf(staged);
+    for (const file of shared) held.add(file);
+    if (await largeFiles.areIntact(shared)) return true;
+    trash.discard(folder.pathOf(name));
+    return false;
+  }
+
+  /** A worker keys its caches on times, so whatever is new at a path must have a new one. */
+  private async renewDirectory(visit: Visit): Promise<void> {
+    const { folder, staged } = visit;
+    for (const [name, child] of staged.children) {
+      if (child.kind === "directory") await visitChild(visit, [name, child], (below) => this.renewDirectory(below));
+      else if (child.kind === "leaf") staged.children.set(name, this.renewLeaf(child, { folder, name }));
+      await pace();
+    }
+    markChanged(staged);
+    settleFolder(visit);
+  }
+
+  private renewLeaf(leaf: StagedLeaf, { folder, name }: Place): StagedLeaf {
+    const { entry } = leaf;
+    const hasOwnTime = entry.kind === "file" && entry.mtimeMs !== undefined;
+    if (this.staging.use === "worker" && !hasOwnTime) folder.setInputTimeOf(name);
+    return { ...leaf, stamp: folder.stampOf(name), watch: this.staging.watch?.addIfRequired(folder.pathOf(name)) };
+  }
+}

@@ -1,0 +1,150 @@
+import type { Stats } from "node:fs";
+import type { Owner } from "../../base/os/owner.js";
+import { isUntouched, type Stamp, stampOf } from "../../base/os/stamp.js";
+import { type PathTree, subtreeOf } from "../../base/paths/path-tree.js";
+import { childPath } from "../../base/paths/resolve-path.js";
+import { KiB } from "../../base/units.js";
+import { type Digest, sameDigest } from "../../reapi/digest.js";
+import type { InputEntry, InputFile, InputSymlink } from "../../reapi/directory.js";
+import { MAX_SMALL_FILE_BYTES } from "../../storage/blobs/blob-store.js";
+import type { ChangeWatch } from "./changes/change-watch.js";
+import type { DiskFolder, Place } from "./disk-folder.js";
+import type { SharedFile } from "./overlay/shared-files.js";
+
+const BLOCK_BYTES = 4 * KiB;
+
+export interface StagedLeaf {
+  readonly kind: "leaf";
+  readonly entry: InputFile | InputSymlink;
+  readonly stamp: Stamp;
+  /** Its number in the `ChangeWatch`. */
+  watch?: number | undefined;
+  /** Where its bytes are, in an overlay. */
+  readonly shared?: SharedFile | undefined;
+}
+
+export interface Totals {
+  readonly entries: number;
+  /** On disk, without the shared files. */
+  readonly bytes: number;
+  readonly largeFiles: number;
+  readonly shared: readonly SharedFile[];
+}
+
+export interface StagedDirectory {
+  readonly kind: "directory";
+  /** False for one that is there only because a worker keeps it. */
+  isInput: boolean;
+  /** Set only while the inputs in the directory and below it are exactly this tree. */
+  digest: Digest | undefined;
+  /** The tree that it was last made to hold. */
+  lastDigest?: Digest | undefined;
+  /** As of the last staging, so they may count what has been removed since. */
+  totals: Totals;
+  stamp: Stamp;
+  watch?: number | undefined;
+  readonly owner: Owner;
+  readonly children: Map<string, Staged>;
+}
+
+/** A worker's own file or link, which it may change as it likes. */
+export interface KeptLeaf {
+  readonly kind: "kept";
+}
+
+/** What Hearth last put or left on disk. */
+export type Staged = StagedLeaf | StagedDirectory | KeptLeaf;
+
+/** A folder on disk, with the record of it and what is to be kept in it. */
+export interface Visit {
+  readonly folder: DiskFolder;
+  readonly staged: StagedDirectory;
+  readonly path: string;
+  readonly keep: PathTree | undefined;
+}
+
+/** Visits a subdirectory that is on record. */
+export async function visitChild(
+  { folder, path, keep }: Visit,
+  [name, staged]: [string, StagedDirectory],
+  use: (visit: Visit) => Promise<void>,
+): Promise<void> {
+  const inner = await folder.enter(name);
+  try {
+    await use({ folder: inner, staged, path: childPath(path, name), keep: subtreeOf(keep, name) });
+  } finally {
+    inner.close();
+  }
+}
+
+export function holdsTree(staged: StagedDirectory, digest: Digest): boolean {
+  return staged.digest !== undefined && sameDigest(staged.digest, digest);
+}
+
+export function isLargeFile(entry: InputEntry): entry is InputFile {
+  return entry.kind === "file" && entry.digest.size > MAX_SMALL_FILE_BYTES;
+}
+
+/** It counts the node itself too. */
+export function totalsOf(staged: Staged): Totals {
+  if (staged.kind === "directory") return staged.totals;
+  if (staged.kind === "kept") return { entries: 1, bytes: 0, largeFiles: 0, shared: [] };
+  const { entry, shared } = staged;
+  const blocks = entry.kind === "file" && !shared ? Math.ceil(entry.digest.size / BLOCK_BYTES) : 0;
+  const largeFiles = Number(isLargeFile(entry));
+  return { entries: 1, bytes: blocks * BLOCK_BYTES, largeFiles, shared: shared ? [shared] : [] };
+}
+
+export function sumTotals(children: Iterable<Staged>): Totals {
+  const sum = { entries: 1, bytes: BLOCK_BYTES, largeFiles: 0 };
+  const shared = new Set<SharedFile>();
+  for (const child of children) {
+    const totals = totalsOf(child);
+    sum.entries += totals.entries;
+    sum.bytes += totals.bytes;
+    sum.largeFiles += totals.largeFiles;
+    for (const file of totals.shared) shared.add(file);
+  }
+  return { ...sum, shared: [...shared] };
+}
+
+export function isInput(staged: Staged): boolean {
+  return staged.kind === "directory" ? staged.isInput : staged.kind === "leaf";
+}
+
+/** The record of a directory whose contents are still to be looked at. */
+export function unexploredDirectory({ ino, uid, gid }: Stats, isInput: boolean): StagedDirectory {
+  const stamp = { inode: ino, ctimeMs: Number.NaN };
+  const [owner, totals] = [{ uid, gid }, sumTotals([])];
+  return { kind: "directory", isInput, digest: undefined, totals, stamp, owner, children: new Map() };
+}
+
+/** Whether what is on disk can stay, as it is or, for a directory, with changes inside. */
+export function canServe(staged: Staged, wanted: InputEntry): boolean {
+  if (staged.kind !== "leaf") return staged.kind === wanted.kind;
+  const { entry } = staged;
+  if (entry.kind === "symlink") return wanted.kind === "symlink" && wanted.target === entry.target;
+  return (
+    wanted.kind === "file" &&
+    sameDigest(wanted.digest, entry.digest) &&
+    wanted.mode === entry.mode &&
+    wanted.mtimeMs === entry.mtimeMs
+  );
+}
+
+/** Call after adding or removing an entry. In the same tick of the clock, the directory's ctime would not show it. */
+export function markChanged(staged: StagedDirectory): void {
+  staged.stamp = { inode: staged.stamp.inode, ctimeMs: Number.NaN };
+}
+
+/** Gives a directory that has changed the inputs' time, and records its stamp. */
+export function settleFolder({ folder, staged }: Visit): void {
+  if (isUntouched(staged.stamp, folder.stat())) return;
+  folder.setInputTime();
+  staged.stamp = stampOf(folder.stat());
+}
+
+export function isAsStaged(leaf: StagedLeaf, { folder, name }: Place, watch: ChangeWatch | undefined): boolean {
+  const mayBeWritten = watch?.isRequired && leaf.entry.kind === "file" && !watch.isUnchanged(leaf.watch);
+  return !mayBeWritten && folder.hasUntouched(name, leaf.stamp);
+}

@@ -1,0 +1,38 @@
+import { randomBytes } from "node:crypto";
+import fc from "fast-check";
+import { expect, it } from "vitest";
+import { MiB } from "../../src/base/units.js";
+import { digestOf } from "../../src/reapi/digest.js";
+import { DIGEST_FUNCTIONS, SHA256 } from "../../src/reapi/digest-function.js";
+import { streamHasher } from "../../src/storage/blobs/stream-hasher.js";
+
+const BYTES = randomBytes(3 * MiB);
+
+it.each(DIGEST_FUNCTIONS)(
+  "gives the $name hash of a large blob, however it is cut and though chunks are reused",
+  (fn) =>
+    fc.assert(
+      fc.asyncProperty(
+        fc.integer({ min: MiB, max: 3 * MiB }),
+        fc.integer({ min: 1000, max: MiB }),
+        async (size, step) => {
+          const [hasher, chunk] = [streamHasher(fn, size), Buffer.alloc(step)];
+          for (let offset = 0; offset < size; offset += step)
+            await hasher.update(chunk.subarray(0, BYTES.copy(chunk, 0, offset, Math.min(offset + step, size))));
+          expect(await hasher.digest("hex")).toBe(digestOf(fn, BYTES.subarray(0, size)).hash);
+        },
+      ),
+      { numRuns: 5 },
+    ),
+);
+
+it("lets the event loop turn while it hashes one large chunk", async () => {
+  const hasher = streamHasher(SHA256, BYTES.length);
+  let hasTurned = false;
+  setImmediate(() => {
+    hasTurned = true;
+  });
+  await hasher.update(BYTES);
+  await hasher.update(BYTES);
+  expect(hasTurned).toBe(true);
+});
