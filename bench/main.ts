@@ -1,8 +1,10 @@
 import { availableParallelism } from "node:os";
+import { parseArgs } from "node:util";
 import { endurance } from "./endurance.js";
 import { guava } from "./guava.js";
 import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
+import { junit } from "./junit.js";
 import { largeCache } from "./large-cache.js";
 import { latency } from "./latency.js";
 import { multiplex } from "./multiplex.js";
@@ -11,8 +13,14 @@ import { prewarm } from "./prewarm.js";
 import { recording } from "./recording.js";
 import { scaling } from "./scaling.js";
 import { scheduler } from "./scheduler.js";
+import { staging } from "./staging.js";
 import { typescript } from "./typescript.js";
 import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js";
+
+const { positionals, values } = parseArgs({
+  allowPositionals: true,
+  options: { peer: { type: "string", multiple: true, default: [] } },
+});
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
   Object.entries({
@@ -25,6 +33,8 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     scheduler,
     recording,
     overhead,
+    junit,
+    staging: () => staging(values.peer),
     latency,
     scaling,
     endurance,
@@ -37,7 +47,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
   }),
 );
 
-const asked = process.argv.length > 2 ? process.argv.slice(2) : ["java"];
+const asked = positionals.length > 0 ? positionals : ["java"];
 const names = asked.includes("all") ? [...BENCHMARKS.keys()] : asked;
 const unknown = names.find((name) => !BENCHMARKS.has(name));
 if (unknown) {

@@ -4,7 +4,7 @@ import { Methods } from "../src/reapi/wire/methods.js";
 import type { ActionSpec, Client } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
 import { PROTO, Tool } from "../test/support/workers.js";
-import { startCasd } from "./casd.js";
+import { startCasd } from "./peers.js";
 import { figure, median, millisOf, ratio, repeat, type Target, using } from "./report.js";
 import { executeWell, largeBlob, manyFiles, smallBlobs } from "./workloads.js";
 

@@ -42,3 +42,8 @@ export async function using<Resource extends { dispose(): Promise<void> }, Resul
   const resource = await opening;
   return use(resource).finally(() => resource.dispose());
 }
+
+/** The median of the ratios of runs that took turns. */
+export function pairedRatio(left: readonly number[], right: readonly number[]): number {
+  return median(left.map((value, index) => value / (right[index] ?? Number.NaN)));
+}

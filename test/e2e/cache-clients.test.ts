@@ -8,7 +8,7 @@ import { Workspace, writeFiles } from "../support/bazel.js";
 import { wireDigestOf } from "../support/client.js";
 import { sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { TcpProxy } from "../support/proxy.js";
-import { afterMounting } from "../support/unprivileged.js";
+import { afterMounting } from "../support/users.js";
 
 const BUILD = `
 genrule(name = "numbers", srcs = ["seed"], outs = ["numbers.txt"], cmd = "(cat $<; seq 900000) > $@")

@@ -6,7 +6,8 @@ import { sharedHearth } from "../support/fixtures.js";
 import { makeTemporaryFolder, removeFolder } from "../support/hearth.js";
 import { SANDBOXED_SETUPS, UNPRIVILEGED_SETUPS } from "../support/setups.js";
 import { arbitraryFiles, expectedListing } from "../support/trees.js";
-import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
+import { asUnprivilegedUser } from "../support/unprivileged.js";
+import { afterMounting } from "../support/users.js";
 import { MULTIPLEX, PROTO, Tool } from "../support/workers.js";
 
 const SCRIPTS = {

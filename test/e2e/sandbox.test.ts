@@ -6,7 +6,8 @@ import { sharedHearth, startHearth } from "../support/fixtures.js";
 import { makeTemporaryFolder, removeFolder } from "../support/hearth.js";
 import { processesWith, uniqueSleep } from "../support/processes.js";
 import { SETUPS_BY_USER } from "../support/setups.js";
-import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
+import { asUnprivilegedUser } from "../support/unprivileged.js";
+import { afterMounting } from "../support/users.js";
 import { Tool } from "../support/workers.js";
 
 const NAMESPACES = ["mnt", "pid", "ipc", "uts", "net"];

@@ -9,7 +9,8 @@ import { wireDigestOf } from "../support/client.js";
 import { sharedHearth, startExecutor, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { HEARTH, Hearth, makeTemporaryFolder, removeFolder } from "../support/hearth.js";
 import { uniqueSleep } from "../support/processes.js";
-import { afterMounting, asUnprivilegedUser } from "../support/unprivileged.js";
+import { asUnprivilegedUser } from "../support/unprivileged.js";
+import { afterMounting } from "../support/users.js";
 import { Tool } from "../support/workers.js";
 
 const NAMESPACES = { sandbox: "namespaces" };

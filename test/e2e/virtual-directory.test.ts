@@ -10,7 +10,7 @@ import { auxiliary, blobName, wireDigestOf } from "../support/client.js";
 import { arbitraryOperation, FILE_OPERATIONS } from "../support/file-operations.js";
 import { Barrier, sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { arbitraryFiles } from "../support/trees.js";
-import { afterMounting } from "../support/unprivileged.js";
+import { afterMounting } from "../support/users.js";
 import { Tool } from "../support/workers.js";
 
 const VIRTUAL = { buildDir: "virtual" };

@@ -1,0 +1,78 @@
+import { randomBytes, randomUUID } from "node:crypto";
+import { KiB, MiB } from "../src/base/units.js";
+import type { Client } from "../test/support/client.js";
+import type { Files } from "../test/support/files.js";
+import { PROTO, Tool } from "../test/support/workers.js";
+import { asEachUser } from "./each-user.js";
+import { type Peer, startCasd, startPeer } from "./peers.js";
+import { figure, median, millisOf, pairedRatio, ratio, repeat } from "./report.js";
+import { executeWell, manyFiles } from "./workloads.js";
+
+const PAIRS = 9;
+
+/** Opens each jar and reads its end, as a compiler does for the list of its classes. */
+const READ_INDEXES = `const tail = Buffer.alloc(65536);
+for (const name of fs.readdirSync("lib")) {
+  const jar = fs.openSync("lib/" + name);
+  fs.readSync(jar, tail, 0, tail.length, fs.fstatSync(jar).size - tail.length);
+  fs.closeSync(jar);
+}`;
+
+/** What it costs to put cached inputs in place. `programs` start further peers. */
+export async function staging(programs: readonly string[]): Promise<void> {
+  const peers = [await startCasd(), ...(await Promise.all(programs.map((program) => startPeer(program))))];
+  const [known, small] = [jars(100, 2 * MiB), manyFiles(10_000)];
+  await asEachUser(async ({ client }, user) => {
+    await compare(`${user}: 100 jars of 2 MiB at a new path`, { client, peers, inputs: () => known });
+    await compare(`${user}: 100 jars never staged before`, { client, peers, inputs: () => jars(100, 2 * MiB) });
+    await compare(`${user}: 10,000 small files at a new path`, { client, peers, inputs: () => small });
+    await changeClasspath(client, user);
+  }).finally(() => Promise.all(peers.map((peer) => peer.dispose())));
+}
+
+function jars(count: number, bytes: number): Files {
+  const filling = randomBytes(bytes - 16);
+  const jar = (): Buffer => Buffer.concat([randomBytes(16), filling]);
+  return Object.fromEntries(Array.from({ length: count }, () => [`${randomUUID()}.jar`, jar()]));
+}
+
+function under(folder: string, files: Files): Files {
+  return Object.fromEntries(Object.entries(files).map(([path, file]) => [`${folder}/${path}`, file]));
+}
+
+/** The whole Execute call of an action that does nothing. The upload is not timed. */
+async function compare(
+  name: string,
+  { client, peers, inputs }: { client: Client; peers: readonly Peer[]; inputs(): Files },
+): Promise<void> {
+  const clients = [client, ...peers.map((peer) => peer.client)];
+  const [, , ...rounds] = await repeat(PAIRS + 2, async () => {
+    const files = under(randomUUID(), inputs());
+    return repeat(clients.length, async (index) => {
+      const server = clients[index] ?? client;
+      const actionDigest = await server.prepare({ args: ["/bin/true"], files });
+      return millisOf(() => executeWell(server, actionDigest));
+    });
+  });
+  const [ours = [], ...theirs] = clients.map((_, index) => rounds.map((round) => round[index] ?? Number.NaN));
+  figure(`${name}: Hearth`, median(ours), "ms");
+  for (const [index, peer] of peers.entries()) figure(`${name}: ${peer.name}`, median(theirs[index] ?? []), "ms");
+  ratio(`${name}: Hearth / best peer`, Math.max(...theirs.map((times) => pairedRatio(ours, times))), { atMost: 1 });
+}
+
+/** A warm worker's requests take turns: all 300 jars other than the last request's, and then the same again. */
+async function changeClasspath(client: Client, user: string): Promise<void> {
+  const tool = new Tool({ platform: PROTO });
+  const actions = await repeat(2, () =>
+    client.prepare(tool.action(READ_INDEXES, { files: under("lib", jars(300, 680 * KiB)) })),
+  );
+  const [, , , , ...pairs] = await repeat(2 * PAIRS + 4, async (round) => {
+    const run = (): Promise<number> =>
+      millisOf(() => executeWell(client, actions[round % 2] ?? {}, { request: { skipCacheLookup: true } }));
+    return { changed: await run(), unchanged: await run() };
+  });
+  const [changed, unchanged] = [pairs.map((pair) => pair.changed), pairs.map((pair) => pair.unchanged)];
+  figure(`${user}: warm request, 300 other jars`, median(changed), "ms");
+  figure(`${user}: warm request, the same jars`, median(unchanged), "ms");
+  ratio(`${user}: warm request, other / same jars`, pairedRatio(changed, unchanged), { atMost: 1.5 });
+}
