@@ -12,8 +12,8 @@ const PAIRS = 9;
 
 /** Opens each jar and reads its end, as a compiler does for the list of its classes. */
 const READ_INDEXES = `const tail = Buffer.alloc(65536);
-for (const name of fs.readdirSync("lib")) {
-  const jar = fs.openSync("lib/" + name);
+for (const path of fs.readFileSync("classpath", "utf8").split(":")) {
+  const jar = fs.openSync(path);
   fs.readSync(jar, tail, 0, tail.length, fs.fstatSync(jar).size - tail.length);
   fs.closeSync(jar);
 }`;
@@ -26,7 +26,8 @@ export async function staging(programs: readonly string[]): Promise<void> {
     await compare(`${user}: 100 jars of 2 MiB at a new path`, { client, peers, inputs: () => known });
     await compare(`${user}: 100 jars never staged before`, { client, peers, inputs: () => jars(100, 2 * MiB) });
     await compare(`${user}: 10,000 small files at a new path`, { client, peers, inputs: () => small });
-    await changeClasspath(client, user);
+    await changeClasspath(client, `${user}: warm request, jars in one folder`, (index) => `${index}`);
+    await changeClasspath(client, `${user}: warm request, a folder for each jar`, (index) => `${index}/lib`);
   }).finally(() => Promise.all(peers.map((peer) => peer.dispose())));
 }
 
@@ -61,18 +62,20 @@ async function compare(
 }
 
 /** A warm worker's requests take turns: all 300 jars other than the last request's, and then the same again. */
-async function changeClasspath(client: Client, user: string): Promise<void> {
+async function changeClasspath(client: Client, name: string, stemOf: (index: number) => string): Promise<void> {
   const tool = new Tool({ platform: PROTO });
-  const actions = await repeat(2, () =>
-    client.prepare(tool.action(READ_INDEXES, { files: under("lib", jars(300, 680 * KiB)) })),
-  );
+  const actions = await repeat(2, () => {
+    const contents = Object.values(jars(300, 680 * KiB));
+    const files = Object.fromEntries(contents.map((jar, index) => [`lib/${stemOf(index)}.jar`, jar]));
+    return client.prepare(tool.action(READ_INDEXES, { files: { ...files, classpath: Object.keys(files).join(":") } }));
+  });
   const [, , , , ...pairs] = await repeat(2 * PAIRS + 4, async (round) => {
     const run = (): Promise<number> =>
       millisOf(() => executeWell(client, actions[round % 2] ?? {}, { request: { skipCacheLookup: true } }));
     return { changed: await run(), unchanged: await run() };
   });
   const [changed, unchanged] = [pairs.map((pair) => pair.changed), pairs.map((pair) => pair.unchanged)];
-  figure(`${user}: warm request, 300 other jars`, median(changed), "ms");
-  figure(`${user}: warm request, the same jars`, median(unchanged), "ms");
-  ratio(`${user}: warm request, other / same jars`, pairedRatio(changed, unchanged), { atMost: 1.5 });
+  figure(`${name}: 300 others`, median(changed), "ms");
+  figure(`${name}: the same`, median(unchanged), "ms");
+  ratio(`${name}: others / same`, pairedRatio(changed, unchanged), { atMost: 1.5 });
 }

@@ -19,9 +19,9 @@ export function pipedProcess(launched: Launched, pipes: Pipes, root: string): Pi
     unreadBytes: () => pipes.stdin.unreadBytes(),
     activity: () => launched.query("activity"),
     async measure(): Promise<Measurement> {
-      const { workingDirectories, ...usage } = await launched.query("measure");
-      const inside = workingDirectories.filter((path) => path.startsWith(`${root}/`));
-      return { ...usage, workingDirectories: inside.map((path) => path.slice(root.length + 1)) };
+      const { openDirectories, ...usage } = await launched.query("measure");
+      const inside = openDirectories.filter((path) => path.startsWith(`${root}/`));
+      return { ...usage, openDirectories: inside.map((path) => path.slice(root.length + 1)) };
     },
   };
 }

@@ -30,8 +30,8 @@ export interface Exit {
 
 /** Of a process tree that is still running. */
 export interface Measurement extends Usage {
-  /** Where its processes are, as paths from the input root. */
-  readonly workingDirectories: readonly string[];
+  /** The directories that its processes are in or have open, as paths from the input root. */
+  readonly openDirectories: readonly string[];
 }
 
 /** Whether a process tree waits for its stdin and, if not, whether it is at work. */

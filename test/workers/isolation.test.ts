@@ -223,6 +223,21 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     }
   });
 
+  it("shows new inputs through a directory that the worker holds open", async () => {
+    const tool = new Tool();
+    const program = 'globalThis.src ??= fs.openSync("a/src"); return read("/proc/self/fd/" + src + "/f0")';
+    const run = async (text, folder = "a/src") => {
+      const files = Object.fromEntries(Array.from({ length: 20 }, (_, index) => [`${folder}/f${index}`, text]));
+      return (await hearth.client.run(tool.action(folder === "a/src" ? program : "", { files }))).stderr;
+    };
+    expect([await run("one"), await run("two"), await run("", "b"), await run("three")]).toEqual([
+      "one",
+      "two",
+      "",
+      "three",
+    ]);
+  });
+
   it("serves a tool that expects each request from one read", async () => {
     const content = `const [fs, bytes] = [require("fs"), Buffer.alloc(65536)];
       for (let length; (length = fs.readSync(0, bytes)); ) fs.writeSync(1, JSON.stringify({ output: JSON.parse(bytes.subarray(0, length)).arguments[0] }))`;

@@ -15,6 +15,10 @@ export function isUntouched(stamp: Stamp, stats: Stats | undefined): boolean {
   return stamp.inode === stats?.ino && stamp.ctimeMs === stats.ctimeMs;
 }
 
+export function sameStamp(left: Stamp, right: Stamp | undefined): boolean {
+  return left.inode === right?.inode && left.ctimeMs === right.ctimeMs;
+}
+
 export function hasStamp(path: string, stamp: Stamp): boolean {
   return isUntouched(stamp, lstatSync(path, { throwIfNoEntry: false }));
 }
@@ -28,22 +32,20 @@ const Offset = { mask: 0, inode: 32, ctimeSeconds: 96, ctimeNanos: 104 };
 const answer = Buffer.alloc(256);
 let isAvailable = IS_LINUX;
 
-/**
- * Whether a name in an open folder certainly has this stamp. After a "no", ask lstat. Every kept input is checked
- * before every action, and this takes a quarter of lstat's time.
- */
-export function certainlyHas(folder: number, name: string, stamp: Stamp): boolean {
+/** The stamp of a name in an open folder, in a quarter of lstat's time. If it gives nothing, ask lstat. */
+export function quickStampOf(folder: number, name: string): Stamp | undefined {
   try {
-    if (!isAvailable || statx(folder, name, NO_FOLLOW, CTIME_AND_INODE, answer) !== 0) return false;
+    if (!isAvailable || statx(folder, name, NO_FOLLOW, CTIME_AND_INODE, answer) !== 0) return undefined;
   } catch {
     // An older musl lacks the function.
     isAvailable = false;
-    return false;
+    return undefined;
   }
-  const u64 = (offset: number): number => answer.readUInt32LE(offset) + answer.readUInt32LE(offset + 4) * 2 ** 32;
-  return (
-    (answer.readUInt32LE(Offset.mask) & CTIME_AND_INODE) === CTIME_AND_INODE &&
-    u64(Offset.inode) === stamp.inode &&
-    u64(Offset.ctimeSeconds) * 1000 + answer.readUInt32LE(Offset.ctimeNanos) / 1e6 === stamp.ctimeMs
-  );
+  if ((answer.readUInt32LE(Offset.mask) & CTIME_AND_INODE) !== CTIME_AND_INODE) return undefined;
+  const ctimeMs = readU64(Offset.ctimeSeconds) * 1000 + answer.readUInt32LE(Offset.ctimeNanos) / 1e6;
+  return { inode: readU64(Offset.inode), ctimeMs };
+}
+
+function readU64(offset: number): number {
+  return answer.readUInt32LE(offset) + answer.readUInt32LE(offset + 4) * 2 ** 32;
 }

@@ -92,9 +92,12 @@ export class DiskDirectory implements BuildDirectory {
     await trash.relieve();
     await this.endEarlyRepair();
     this.clock.advance();
-    if (!(await largeFiles.areIntact(this.held))) this.forgetInputs();
-    await this.repair(keep);
-    if (!holdsTree(this.staged, root)) await this.applyDiff(root, keep, signal);
+    for (;;) {
+      await this.repair(keep);
+      if (!holdsTree(this.staged, root)) await this.applyDiff(root, keep, signal);
+      if (await largeFiles.areIntact(this.staged.totals.shared)) break;
+      this.forgetInputs();
+    }
     await waitForClockTick(probe);
     if (this.spec.use === "worker") await this.clock.waitUntilPast(() => fileTimeIn(probe));
     const lost = [...this.lost];
@@ -167,7 +170,9 @@ export class DiskDirectory implements BuildDirectory {
 
   private async applyDiff(root: Digest, keep: PathTree | undefined, signal: AbortSignal): Promise<void> {
     const { use, spareGroup, ownPath: rootPath } = this.spec;
-    const diff = new TreeDiff({ ...this.parts, use, spareGroup, rootPath, held: this.held, signal });
+    const mayReplaceDirectories = use === "one-shot" || keep !== undefined;
+    const { parts, held } = this;
+    const diff = new TreeDiff({ ...parts, use, spareGroup, mayReplaceDirectories, rootPath, held, signal });
     try {
       await withFolder(this.openRoot(), (folder) => diff.apply({ folder, staged: this.staged, path: "", keep }, root));
     } catch (error) {

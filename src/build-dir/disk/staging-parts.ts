@@ -25,6 +25,8 @@ export interface Staging extends StagingParts {
   readonly use: DirectoryUse;
   /** Whose spares it may take, and leave. */
   readonly spareGroup: string;
+  /** Not for a worker that does not say which it has open: it would go on reading the old ones. */
+  readonly mayReplaceDirectories: boolean;
   /** The input root, as this process reaches it. */
   readonly rootPath: string;
   /** The shared files that the directory depends on. None of them is evicted. */

@@ -6,7 +6,7 @@ import type { FromLauncher, Queries, ToLauncher } from "./launcher-messages.js";
 import type { Stdio } from "./stdio.js";
 
 const ANSWERS_AFTER_EXIT: Queries = {
-  measure: { cpuMs: 0, memoryBytes: 0, workingDirectories: [] },
+  measure: { cpuMs: 0, memoryBytes: 0, openDirectories: [] },
   activity: "idle",
   addLoopbackAddresses: false,
 };

@@ -1,4 +1,4 @@
-import { readdirSync, readlinkSync, statfsSync } from "node:fs";
+import { existsSync, readdirSync, readlinkSync, statfsSync } from "node:fs";
 import { IS_LINUX, native } from "../../base/os/libc.js";
 import type { Measurement } from "../sandbox.js";
 import { orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
@@ -87,8 +87,15 @@ export function measureTree(tree: ProcessTree, hasOwnMounts: boolean): Measureme
   return {
     cpuMs: total("cpuTicks") * MS_PER_CLOCK_TICK,
     memoryBytes: total("residentPages") * getPageSize() + (inside ? bytesInSharedMemory(inside) : 0),
-    workingDirectories: [...new Set(members.map((pid) => orIfGone("", () => readlinkSync(`/proc/${pid}/cwd`))))],
+    openDirectories: [...new Set(members.flatMap(openDirectoriesOf))],
   };
+}
+
+/** A path that ends in a slash exists only if it leads to a directory. */
+function openDirectoriesOf(pid: number): string[] {
+  const descriptors = orIfGone([], () => readdirSync(`/proc/${pid}/fd`)).map((name) => `/proc/${pid}/fd/${name}`);
+  const links = [`/proc/${pid}/cwd`, ...descriptors.filter((link) => existsSync(`${link}/`))];
+  return links.map((link) => orIfGone("", () => readlinkSync(link)));
 }
 
 function bytesInSharedMemory(pid: number): number {

@@ -3,7 +3,7 @@ import { LRUCache } from "lru-cache";
 import { Code, HearthError, hasCode } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import { readChunks } from "../../base/os/file-chunks.js";
-import { type Stamp, stampOf } from "../../base/os/stamp.js";
+import { type Stamp, sameStamp, stampOf } from "../../base/os/stamp.js";
 import { blobKey, type Digest, formatDigest, isEmptyBlob } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import type { ByteStore } from "../backends/byte-store.js";
@@ -46,8 +46,7 @@ export class VerifiedBlobStore implements BlobStore {
   async locate(digest: Digest): Promise<BlobFile | undefined> {
     const file = this.fileOf(digest);
     if (!file) return undefined;
-    const known = this.verified.get(file.path);
-    if (known?.inode === file.stamp.inode && known.ctimeMs === file.stamp.ctimeMs) return file;
+    if (sameStamp(file.stamp, this.verified.get(file.path))) return file;
     await drain(this.read(digest));
     // Another upload may have replaced the file before it was read.
     if (this.fileOf(digest)?.path !== file.path) return undefined;

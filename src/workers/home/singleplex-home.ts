@@ -7,11 +7,11 @@ import type { RequestDirectory, StagedJob, WorkerHome } from "./worker-home.js";
 
 /**
  * For a worker that takes one request at a time, in its own working directory. What a request leaves there goes. What
- * the process made as it started up stays, and so does any folder that one of its processes is in.
+ * the process made as it started up stays, and so does any folder that one of its processes is in or has open.
  */
 export class SingleplexHome implements WorkerHome {
   private own: PathList = { directories: [], leaves: [] };
-  private workingDirectories: readonly string[] = [];
+  private openDirectories: readonly string[] = [];
   private command: Command | undefined;
 
   constructor(
@@ -33,8 +33,8 @@ export class SingleplexHome implements WorkerHome {
     this.own = { directories: directories.filter((path) => !madeByHearth.has(path)), leaves };
   }
 
-  noteWorkingDirectories(paths: readonly string[]): void {
-    this.workingDirectories = paths;
+  noteOpenDirectories(paths: readonly string[]): void {
+    this.openDirectories = paths;
   }
 
   dispose(): Promise<void> {
@@ -49,7 +49,7 @@ export class SingleplexHome implements WorkerHome {
     );
     const isNoOutput = (path: string): boolean => !selfAndParents(path).some((it) => outputs.has(it));
     this.own = { directories: this.own.directories.filter(isNoOutput), leaves: this.own.leaves.filter(isNoOutput) };
-    const inUse = [...this.workingDirectories.filter(isNoOutput), ...requiredFolders(command)];
+    const inUse = [...this.openDirectories.filter(isNoOutput), ...requiredFolders(command)];
     return { directories: [...this.own.directories, ...inUse], leaves: this.own.leaves };
   }
 
@@ -57,7 +57,7 @@ export class SingleplexHome implements WorkerHome {
     if (lost.length === 0) return false;
     const toolPaths = new Set((await this.key.tool.entries()).keys());
     const { directories, leaves } = this.own;
-    const needed = [this.key.workingDirectory, ...toolPaths, ...directories, ...leaves, ...this.workingDirectories];
+    const needed = [this.key.workingDirectory, ...toolPaths, ...directories, ...leaves, ...this.openDirectories];
     const neededAndParents = new Set(needed.flatMap(selfAndParents));
     return lost.some((path) => neededAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
   }

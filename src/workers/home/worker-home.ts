@@ -18,7 +18,7 @@ export interface WorkerHome {
   stage(job: StagedJob, signal: AbortSignal): Promise<RequestDirectory>;
   /** The process has started up, and has yet to read a request. */
   noteStartUp?(): Promise<void>;
-  /** Where its processes are now, from the input root. */
-  noteWorkingDirectories?(paths: readonly string[]): void;
+  /** The directories that its processes are in or have open, from the input root. */
+  noteOpenDirectories?(paths: readonly string[]): void;
   dispose(): Promise<void>;
 }

@@ -82,7 +82,7 @@ export class Worker {
 
   async measure(): Promise<Usage | undefined> {
     const usage = await this.running?.measure();
-    if (usage) (await this.home)?.home.noteWorkingDirectories?.(usage.workingDirectories);
+    if (usage) (await this.home)?.home.noteOpenDirectories?.(usage.openDirectories);
     // One that is still starting has yet to grow, and keeps the room that it was given.
     if (usage?.memoryBytes) this.memoryBytes = Math.max(usage.memoryBytes, this.answered > 0 ? 0 : this.memoryBytes);
     return usage;

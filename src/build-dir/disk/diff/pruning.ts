@@ -38,7 +38,7 @@ export class Pruning {
       const isKept = child.kind !== "leaf" && lists(keep, name, child.kind === "directory");
       if (entry && canServe(child, entry)) {
         if (child.kind !== "directory" || entry.kind !== "directory" || holdsTree(child, entry.digest)) continue;
-        if (await this.changesInPlace(child, entry.digest)) {
+        if (isKept || (await this.changesInPlace(child, entry.digest))) {
           await visitChild(visit, [name, child], (below) => this.run(below, entry.digest));
           continue;
         }
@@ -55,9 +55,9 @@ export class Pruning {
     }
   }
 
-  /** A worker may hold a directory open. Any other that has little to offer is better kept whole, as a spare. */
+  /** A directory that has little to offer is better kept whole, as a spare. */
   private async changesInPlace(staged: StagedDirectory, digest: Digest): Promise<boolean> {
-    if (this.staging.use === "worker" || !isWorthKeeping(staged)) return true;
+    if (!this.staging.mayReplaceDirectories || !isWorthKeeping(staged)) return true;
     return isMostlyWanted(staged, await this.staging.directories.load(digest));
   }
 

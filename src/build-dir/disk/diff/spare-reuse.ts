@@ -4,16 +4,7 @@ import type { Digest } from "../../../reapi/digest.js";
 import type { InputFile } from "../../../reapi/directory.js";
 import { Repair } from "../changes/repair.js";
 import type { Place } from "../disk-folder.js";
-import {
-  markChanged,
-  type Staged,
-  type StagedDirectory,
-  type StagedLeaf,
-  settleFolder,
-  totalsOf,
-  type Visit,
-  visitChild,
-} from "../staged.js";
+import { markChanged, type StagedDirectory, type StagedLeaf, settleFolder, type Visit, visitChild } from "../staged.js";
 import { type Staging, step } from "../staging-parts.js";
 import { isMostlyWanted } from "./pruning.js";
 import { SpareKey } from "./spares.js";
@@ -31,8 +22,8 @@ export class SpareReuse {
     await step(this.staging);
     const spare = spares.take({ group, key: SpareKey.file(entry), to });
     if (spare?.kind !== "leaf") return undefined;
-    const leaf = this.renewLeaf(spare, to);
-    return (await this.keepIfIntact(leaf, to)) ? leaf : undefined;
+    if (spare.shared) this.staging.held.add(spare.shared);
+    return this.renewLeaf(spare, to);
   }
 
   /** It is the wanted tree, or else a good start for it: one that lacks parts, or that last stood at this path. */
@@ -43,7 +34,8 @@ export class SpareReuse {
     const spare =
       spares.take({ group, key: SpareKey.tree(digest), to }) ??
       spares.take({ group, key: SpareKey.formerPath(childPath(parent.path, name)), to, accepts });
-    if (spare?.kind !== "directory" || !(await this.keepIfIntact(spare, to))) return undefined;
+    if (spare?.kind !== "directory") return undefined;
+    for (const file of spare.totals.shared) this.staging.held.add(file);
     try {
       await visitChild({ ...parent, keep: undefined }, [name, spare], async (visit) => {
         await this.repair.run(visit);
@@ -54,15 +46,6 @@ export class SpareReuse {
       trash.discard(to.folder.pathOf(name));
       throw error;
     }
-  }
-
-  private async keepIfIntact(staged: Staged, { folder, name }: Place): Promise<boolean> {
-    const { held, largeFiles, trash } = this.staging;
-    const { shared } = totalsOf(staged);
-    for (const file of shared) held.add(file);
-    if (await largeFiles.areIntact(shared)) return true;
-    trash.discard(folder.pathOf(name));
-    return false;
   }
 
   /** A worker keys its caches on times, so whatever is new at a path must have a new one. */
