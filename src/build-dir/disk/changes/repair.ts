@@ -22,7 +22,7 @@ import type { ChangeWatch } from "./change-watch.js";
 import { resetFolder } from "./reset-folder.js";
 
 /** A watch costs several stats, and pays only in a large tree. */
-const STATS_BEFORE_WATCHING = 256;
+const STATS_BEFORE_WATCHING = 64;
 
 /** Makes the disk and the record of it agree again, by removing from both whatever a command added or changed. */
 export class Repair {

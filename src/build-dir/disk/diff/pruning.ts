@@ -13,7 +13,7 @@ import {
   visitChild,
 } from "../staged.js";
 import { type Staging, step } from "../staging-parts.js";
-import { isWorthKeeping } from "./spares.js";
+import { MIN_SPARE_ENTRIES } from "./spares.js";
 
 const NO_INPUTS: InputDirectory = new Map();
 
@@ -57,7 +57,7 @@ export class Pruning {
 
   /** A directory that has little to offer is better kept whole, as a spare. */
   private async changesInPlace(staged: StagedDirectory, digest: Digest): Promise<boolean> {
-    if (!this.staging.mayReplaceDirectories || !isWorthKeeping(staged)) return true;
+    if (!this.staging.mayReplaceDirectories || staged.totals.entries < MIN_SPARE_ENTRIES) return true;
     return isMostlyWanted(staged, await this.staging.directories.load(digest));
   }
 

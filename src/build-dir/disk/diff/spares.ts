@@ -17,7 +17,7 @@ import {
 import type { Trash } from "../trash.js";
 
 /** A smaller directory of small files is as quickly made again. */
-const MIN_ENTRIES = 8;
+export const MIN_SPARE_ENTRIES = 8;
 /** Each takes about 300 bytes of memory. */
 const MAX_ENTRIES = 250_000;
 const MAX_ITEMS = 20_000;
@@ -48,9 +48,9 @@ export const SpareKey = {
   formerPath: (path: string): string => `path ${path}`,
 };
 
-export function isWorthKeeping(staged: Staged): staged is Node {
+function isWorthKeeping(staged: Staged): staged is Node {
   if (staged.kind === "leaf") return isLargeFile(staged.entry);
-  return staged.kind === "directory" && (staged.totals.entries >= MIN_ENTRIES || staged.totals.largeFiles > 0);
+  return staged.kind === "directory" && (staged.totals.entries >= MIN_SPARE_ENTRIES || staged.totals.largeFiles > 0);
 }
 
 /**
