@@ -10,6 +10,7 @@ const SUITES_FOR_EVERY_SETUP = [
   "test/scheduler/scheduler.test.ts",
   "test/scheduler/state.test.ts",
   "test/workers/isolation.test.ts",
+  "test/workers/shared-directory.test.ts",
 ];
 
 /** These start a server for each test, or wait for real timers. */

@@ -17,9 +17,19 @@ export interface DirectoryReport {
   readonly observed?: Observed | undefined;
 }
 
+/** A staging beside other commands changes only inputs, and leaves whatever those commands have made. */
+export interface Neighbours {
+  /** Their input roots, which agree with the new one wherever they overlap. */
+  readonly roots: readonly Digest[];
+  /** The new command's outputs. An earlier command may have left something there, which is removed. */
+  readonly outputs: readonly string[];
+}
+
 export interface StageOptions {
   /** What stays where it is though it is no input, for a worker's sake. An input of the same name still wins. */
   readonly keep?: PathList | undefined;
+  /** Set if other commands are at work in the directory. Only one that has `isIntact` can be shared. */
+  readonly beside?: Neighbours | undefined;
   /** Only a virtual directory can observe, or fetch from a lazy client. */
   readonly observe?: boolean;
   readonly supply?: LazyClient["supply"] | undefined;
@@ -48,6 +58,8 @@ export interface BuildDirectory {
   open(): Promise<Folder>;
   /** Set if large outputs can be stored without a copy. The file is gone afterwards. */
   readonly moveOutput?: ((output: HashedOutput) => Promise<void>) | undefined;
+  /** Whether every input is as it was staged. It changes nothing. */
+  isIntact?(): Promise<boolean>;
   /** Reports on the action since the last staging. Its outputs may be gone afterwards. */
   finish(): Promise<DirectoryReport>;
   /** A hint that the outputs have been collected, so that the cleaning need not wait for the next staging. */
@@ -60,5 +72,7 @@ export interface BuildDirectory {
 }
 
 export interface BuildDirectories {
+  /** Whether several commands can work in one directory at once. */
+  readonly canBeShared?: boolean;
   create(use: DirectoryUse): Promise<BuildDirectory>;
 }

@@ -12,11 +12,11 @@ export interface Context {
 }
 
 /** Runs a command, and then stops the parts that it started. */
-export async function withContext(config: Config, run: (context: Context) => Promise<void>): Promise<void> {
+export async function withContext<Result>(config: Config, run: (context: Context) => Promise<Result>): Promise<Result> {
   const log = createLog(config.logLevel);
   const stops: (() => unknown)[] = [];
   try {
-    await run({ config, log, onStop: (stop) => stops.push(stop) });
+    return await run({ config, log, onStop: (stop) => stops.push(stop) });
   } finally {
     for (const stop of stops.reverse()) {
       await Promise.resolve()

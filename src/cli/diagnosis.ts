@@ -6,11 +6,13 @@ import { Code, hasCode, messageOf } from "../base/errors.js";
 import { formatBytes } from "../base/units.js";
 import type { Config } from "../config/schema.js";
 import { Methods } from "../reapi/wire/methods.js";
+import { tryCheckpoint } from "../sandbox/checkpoint/trial.js";
 import { mountFuse, unmountFuse } from "../virtual-fs/fuse/mount.js";
 import { type ClientFlags, withServer } from "./connect.js";
 import { withContext } from "./context.js";
 import { chooseOverlay } from "./wiring/overlay.js";
-import { chooseSandbox } from "./wiring/sandbox.js";
+import { type ChosenSandbox, chooseSandbox } from "./wiring/sandbox.js";
+import { whyNoSnapshots } from "./wiring/snapshots.js";
 
 export interface Finding {
   readonly check: string;
@@ -29,6 +31,7 @@ export async function diagnose(config: Config, flags: ClientFlags): Promise<Find
     fuse: () => checkFuse(config, join(scratch, "mount")),
     disk: () => checkDisk(config),
     inputs: () => checkStaging(config, scratch),
+    snapshots: () => checkSnapshots(config, join(scratch, "snapshots")),
     connection: () => checkConnection({ ...flags, server: flags.server ?? config.scheduler }),
   };
   const findings: Finding[] = [];
@@ -41,21 +44,42 @@ export async function diagnose(config: Config, flags: ClientFlags): Promise<Find
   return findings;
 }
 
-async function checkSandbox(config: Config, scratch: string): Promise<Verdict> {
+/** Gives a sandbox, and an empty folder that its commands may enter. */
+async function withSandbox(
+  config: Config,
+  scratch: string,
+  use: (chosen: ChosenSandbox, root: string) => Promise<Verdict>,
+): Promise<Verdict> {
   const folders = {
     stdio: join(scratch, "stdio"),
     sandboxes: join(scratch, "sandboxes"),
     probe: join(scratch, "probe"),
   };
-  for (const folder of Object.values(folders)) await mkdir(folder);
+  for (const folder of Object.values(folders)) await mkdir(folder, { recursive: true });
   await chmod(folders.probe, 0o755);
-  let reason: string | undefined;
-  await withContext(config, async (context) => {
-    reason = (await chooseSandbox(context, { ...folders, dataDir: scratch, discard: () => {} })).unsandboxedBecause;
+  return withContext(config, async (context) =>
+    use(await chooseSandbox(context, { ...folders, dataDir: scratch, discard: () => {} }), folders.probe),
+  );
+}
+
+function checkSandbox(config: Config, scratch: string): Promise<Verdict> {
+  return withSandbox(config, scratch, async ({ unsandboxedBecause: reason }) =>
+    reason
+      ? { verdict: "warning", detail: `actions would run without one: ${reason}` }
+      : { verdict: "ok", detail: "a command ran in namespaces" },
+  );
+}
+
+function checkSnapshots(config: Config, scratch: string): Promise<Verdict> {
+  return withSandbox(config, scratch, async (chosen, root) => {
+    const folder = join(scratch, "checkpoint");
+    await mkdir(folder);
+    const reason =
+      whyNoSnapshots(config, chosen) ?? (await tryCheckpoint(chosen.sandbox, { root, folder }).catch(messageOf));
+    return reason
+      ? { verdict: "warning", detail: `workers are prewarmed by replays instead: ${reason}` }
+      : { verdict: "ok", detail: "a process was saved and restored" };
   });
-  return reason
-    ? { verdict: "warning", detail: `actions would run without one: ${reason}` }
-    : { verdict: "ok", detail: "a command ran in namespaces" };
 }
 
 async function checkFuse({ buildDir }: Config, mountPoint: string): Promise<Verdict> {

@@ -20,6 +20,7 @@ const profile = z
     command: z.string().optional(),
     protocol: choice(PROTOCOL_NAMES).optional(),
     multiplex: flag.optional(),
+    sharedDirectory: flag.optional(),
     cancellation: flag.optional(),
     extraFlags: names.optional(),
     verbosity: count(0).optional(),
@@ -27,9 +28,17 @@ const profile = z
     priority: count(-1_000_000).optional(),
     maxRequests: count(1).optional(),
     quitAfterBuild: flag.optional(),
+    snapshots: flag.optional(),
     never: flag.optional(),
   })
   .describe("Settings for the workers whose mnemonic and command match; with neither, for all workers.");
+
+const snapshots = z.strictObject({
+  enabled: flag.default(true).describe("Where CRIU works."),
+  minRequests: count(1).default(8).describe("How many a worker must have answered."),
+  maxSize: size.optional().describe("Of a worker's memory. Default: a quarter of maxCacheSize."),
+  secretFile: z.string().optional().describe("Executors that have the same secret share snapshots."),
+});
 
 const workers = z.strictObject({
   maxPerKey: count(1).optional().describe("Default: the number of slots."),
@@ -40,6 +49,7 @@ const workers = z.strictObject({
   silenceTimeout: duration.prefault("20s"),
   perActionVariables: names.default([]),
   prewarm: flag.default(true),
+  snapshots: snapshots.prefault({}),
   auditRate: decimal(0, 1).default(0),
   profiles: z.array(profile).default([]),
 });

@@ -6,7 +6,14 @@ export function secretPathsOf(config: Config): string[] {
     if (store.type === "disk") return store.path;
     return store.type === "grpc" ? store.key : undefined;
   });
-  return [config.filePool.path, config.tls?.key, config.executor.key, config.actionLog?.key, ...ofStores]
+  return [
+    config.filePool.path,
+    config.workers.snapshots.secretFile,
+    config.tls?.key,
+    config.executor.key,
+    config.actionLog?.key,
+    ...ofStores,
+  ]
     .filter((path) => path !== undefined)
     .map(config.pathFrom);
 }

@@ -1,7 +1,7 @@
 import { millisOf, type SecondsAndNanos } from "../base/time.js";
 import { type ExecuteResponse, hearthV1, type re, unpack } from "../reapi/wire/messages.js";
 
-export const ACTION_KINDS = ["warm", "cold", "one-shot", "cached", "failed"] as const;
+export const ACTION_KINDS = ["warm", "restored", "cold", "one-shot", "cached", "failed"] as const;
 export type ActionKind = (typeof ACTION_KINDS)[number];
 
 export interface Phase {
@@ -44,6 +44,7 @@ export function summarizeRun({ result, status, cachedResult }: ExecuteResponse):
 
 function kindOf(use: hearthV1.WorkerUse | undefined): ActionKind {
   if (!use?.protocol) return "one-shot";
+  if (use.restored) return "restored";
   return use.warm ? "warm" : "cold";
 }
 

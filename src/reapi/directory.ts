@@ -1,6 +1,6 @@
 import { invalidArgument, quote } from "../base/errors.js";
 import { millisOf } from "../base/time.js";
-import { type Digest, formatDigest, parseDigest } from "./digest.js";
+import { type Digest, formatDigest, parseDigest, sameDigest } from "./digest.js";
 import { decode, re } from "./wire/messages.js";
 
 /** The node property with which Bazel marks the files of a tool. */
@@ -39,6 +39,13 @@ export type InputDirectory = ReadonlyMap<string, InputEntry>;
 export interface DirectorySource {
   /** Fails with the error of `missingInputs` if the directory is not to be had. */
   load(digest: Digest): Promise<InputDirectory>;
+}
+
+/** Whether both are the same file, or the same symlink. */
+export function sameLeaf(left: InputEntry, right: InputEntry): boolean {
+  if (left.kind === "symlink") return right.kind === "symlink" && left.target === right.target;
+  if (left.kind !== "file" || right.kind !== "file") return false;
+  return sameDigest(left.digest, right.digest) && left.mode === right.mode && left.mtimeMs === right.mtimeMs;
 }
 
 export function parseDirectory(bytes: Uint8Array, digest: Digest): InputDirectory {

@@ -22,6 +22,7 @@ export const WorkerProperty = {
   protocol: "requires-worker-protocol",
   multiplex: "supports-multiplex-sandboxing",
   multiplexWithoutSandbox: "supports-multiplex-workers",
+  sharedDirectory: "worker-shared-directory",
   cancellation: "supports-worker-cancellation",
   extraFlags: "worker-extra-flags",
   verbosity: "worker-verbosity",
@@ -29,6 +30,7 @@ export const WorkerProperty = {
   priority: "worker-priority",
   maxRequests: "worker-max-requests",
   quitAfterBuild: "worker-quit-after-build",
+  snapshots: "worker-snapshots",
   never: "worker-never",
 } as const;
 

@@ -1,7 +1,11 @@
 import type { Owner } from "../base/os/owner.js";
+import type { SavedProcess } from "./checkpoint/checkpoint.js";
 import type { Exit, ProcessSpec } from "./sandbox.js";
 
-export type IsolationSpec = Pick<ProcessSpec, "root" | "network">;
+export interface IsolationSpec extends Pick<ProcessSpec, "root" | "network"> {
+  /** The sandbox is then for CRIU, which stays root: what it restores has its old user. */
+  readonly restoreFrom?: SavedProcess;
+}
 
 /** One layer of isolation around one command. */
 export interface IsolationLayer {
@@ -15,6 +19,7 @@ export interface IsolationLayer {
   readonly cgroups?: readonly string[];
   /** The prefix has made a network namespace, and has run `OPEN_SOCKETS` in it. */
   readonly hasOwnNetwork?: boolean;
+  raiseLimits?(commands: number): Promise<void>;
   /** Called once every process inside has gone. It may say more of how the command ended. */
   tearDown?(exit: Exit): Promise<Partial<Exit>>;
 }

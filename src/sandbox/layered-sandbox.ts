@@ -1,7 +1,13 @@
 import { LRUCache } from "lru-cache";
 import type { Owner } from "../base/os/owner.js";
+import { type Checkpoint, findCriu, type SavedProcess } from "./checkpoint/checkpoint.js";
+import { dump } from "./checkpoint/dump.js";
+import { processesBeside } from "./checkpoint/frozen-tree.js";
+import { type RestoreTools, restoreCommand, resume } from "./checkpoint/restore.js";
 import type { IsolationLayer, IsolationSpec, Isolator } from "./isolator.js";
+import type { Launched } from "./launcher/launched-process.js";
 import type { Launcher } from "./launcher/launcher.js";
+import { orIfGone } from "./launcher/procfs.js";
 import {
   DEFAULT_ENVIRONMENT,
   DEFAULT_PATH,
@@ -18,6 +24,7 @@ const STANDBY_MS = 30_000;
 
 interface PreparedSandbox {
   readonly supervisor: Supervisor;
+  readonly launched: Launched;
   readonly layers: readonly IsolationLayer[];
   hasEnded: boolean;
 }
@@ -60,8 +67,53 @@ export class LayeredSandbox implements Sandbox {
   }
 
   async startPiped(spec: ProcessSpec): Promise<PipedProcess> {
-    const { supervisor, layers } = await this.prepare(spec, "output");
-    return supervisor.runPiped(seenFromInside(spec, layers));
+    const prepared = await this.prepare(spec, "output");
+    return this.withControls(await prepared.supervisor.runPiped(seenFromInside(spec, prepared.layers)), prepared);
+  }
+
+  async restore(root: string, restoreFrom: SavedProcess): Promise<PipedProcess> {
+    const { folder, checkpoint } = restoreFrom;
+    const tools = this.checkpointTools();
+    const spec = { root, network: false, workingDirectory: "", environment: new Map(), restoreFrom };
+    const prepared = await this.prepare(spec, "output");
+    const { launched, layers, supervisor } = prepared;
+    const criu = await supervisor.runPiped(
+      seenFromInside({ ...spec, argv: restoreCommand(checkpoint, tools) }, layers),
+    );
+    try {
+      const at = { ...tools, folder, root: checkpoint.root, mark: launched.mark };
+      const pid = await resume(criu, { ...at, supervisor: (await launched.query("supervisor"))?.pid ?? 0 });
+      const terminate = (): void => void (prepared.hasEnded || orIfGone(false, () => process.kill(-pid, "SIGTERM")));
+      return this.withControls({ ...criu, terminate }, prepared, checkpoint.root);
+    } catch (error) {
+      criu.kill();
+      await criu.exited.catch(() => {});
+      for (const stream of [criu.stdout, criu.stderr]) stream.destroy();
+      throw error;
+    }
+  }
+
+  /** `restoredAs` is the command's PID in its sandbox, if it is not the supervisor's child. */
+  private withControls(piped: PipedProcess, { launched, layers }: PreparedSandbox, restoredAs?: number): PipedProcess {
+    return {
+      ...piped,
+      raiseLimits: async (commands): Promise<void> => {
+        for (const layer of layers) await layer.raiseLimits?.(commands);
+      },
+      checkpoint: async (request): Promise<Checkpoint> => {
+        const { pid: supervisor = 0, command } = (await launched.query("supervisor")) ?? {};
+        const root =
+          restoredAs ?? (await processesBeside(supervisor)).find(({ pid }) => pid === command)?.innerPid ?? 0;
+        const inputRoot = layers.findLast((layer) => layer.root)?.root ?? "";
+        return dump({ ...this.checkpointTools(), supervisor, root, inputRoot }, request);
+      },
+    };
+  }
+
+  private checkpointTools(): RestoreTools {
+    const [criu, { owner }] = [findCriu(), this];
+    if (!criu || !owner) throw new Error("checkpoints need CRIU, and a sandbox that root has made");
+    return { criu, owner };
   }
 
   private async takeStandby(root: string): Promise<PreparedSandbox | undefined> {
@@ -89,7 +141,7 @@ export class LayeredSandbox implements Sandbox {
       const exited = launched.exited.then(tearDown, (error: unknown) =>
         tearDown({ code: 1 }).then(() => Promise.reject(error)),
       );
-      const prepared = { supervisor: new Supervisor({ ...launched, exited }), layers, hasEnded: false };
+      const prepared = { supervisor: new Supervisor({ ...launched, exited }), launched, layers, hasEnded: false };
       const markEnded = (): void => {
         prepared.hasEnded = true;
       };

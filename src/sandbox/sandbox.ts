@@ -1,5 +1,6 @@
 import type { Readable, Writable } from "node:stream";
 import type { Owner } from "../base/os/owner.js";
+import type { Checkpoint, CheckpointRequest, SavedProcess } from "./checkpoint/checkpoint.js";
 
 export interface ProcessSpec {
   readonly argv: readonly [string, ...string[]];
@@ -61,6 +62,10 @@ export interface PipedProcess extends RunningProcess {
   unreadBytes(): number;
   activity(): Promise<Activity>;
   measure(): Promise<Measurement>;
+  /** Saves the process, which must be idle, and lets it run on. It needs CRIU, root and namespaces. */
+  checkpoint?(request: CheckpointRequest): Promise<Checkpoint>;
+  /** Gives it the limits of this many commands, unless it has more already. */
+  raiseLimits?(commands: number): Promise<void>;
 }
 
 /** Both ways of starting fail with INVALID_ARGUMENT if the command cannot be started. */
@@ -71,6 +76,8 @@ export interface Sandbox {
   expect?(root: string): void;
   startOneShot(spec: ProcessSpec): Promise<OneShotProcess>;
   startPiped(spec: ProcessSpec): Promise<PipedProcess>;
+  /** Brings a saved process back in a new sandbox. Its exit code cannot be known. */
+  restore?(root: string, from: SavedProcess): Promise<PipedProcess>;
 }
 
 /** For commands that set no PATH, as Buck2's do not. */

@@ -1,6 +1,6 @@
 export const STYLE = `
 :root { color-scheme: light dark; --ink: #1f2328; --dim: #626b75; --paper: #fdfcfa; --line: #e3dfd8; --link: #0b5cad;
-  --warm: #e8710a; --cold: #2f7fd1; --one-shot: #8b8f98; --cached: #2e9e5b; --failed: #d1242f; }
+  --warm: #e8710a; --restored: #9a5fd0; --cold: #2f7fd1; --one-shot: #8b8f98; --cached: #2e9e5b; --failed: #d1242f; }
 @media (prefers-color-scheme: dark) {
   :root { --ink: #e6e3de; --dim: #9aa1aa; --paper: #17181b; --line: #33353a; --link: #79b8ff; }
 }
@@ -32,6 +32,7 @@ nav [aria-current] { font-weight: 700; color: var(--ink); }
 .badge::before { content: ""; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%;
   background: var(--tone, var(--one-shot)); }
 .warm, .running, .flaky { --tone: var(--warm); }
+.restored { --tone: var(--restored); }
 .cold { --tone: var(--cold); }
 .cached, .succeeded, .passed, .built { --tone: var(--cached); }
 .failed, .timeout { --tone: var(--failed); }

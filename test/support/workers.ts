@@ -35,3 +35,4 @@ export class Tool {
 
 export const PROTO = { "requires-worker-protocol": "proto" };
 export const MULTIPLEX = { ...PROTO, "supports-multiplex-sandboxing": "1" };
+export const SHARED = { ...PROTO, "worker-shared-directory": "1" };

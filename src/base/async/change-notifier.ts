@@ -3,6 +3,8 @@ import { onAbort } from "./abort.js";
 /** Wakes everyone who waits for some state to change. */
 export class ChangeNotifier {
   private readonly waiters = new Set<() => void>();
+  /** How many changes there have been. */
+  count = 0;
 
   next(signal: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
@@ -19,6 +21,7 @@ export class ChangeNotifier {
   }
 
   notify(): void {
+    this.count++;
     for (const wake of this.waiters) wake();
     this.waiters.clear();
   }

@@ -7,6 +7,7 @@ export interface VersionedFile {
   readonly path: string;
   readonly format: string;
   readonly version: number;
+  readonly mode?: number;
 }
 
 const headerSchema = z.looseObject({ format: z.string(), version: z.number() });
@@ -41,7 +42,7 @@ export function checkVersion(text: string, file: VersionedFile): object | undefi
 
 /** Replaces the file in one step, so that a crash leaves the old contents or the new. */
 export async function writeVersioned(file: VersionedFile, body: object = {}): Promise<void> {
-  const draft = await open(`${file.path}.new`, "w");
+  const draft = await open(`${file.path}.new`, "w", file.mode);
   try {
     await draft.writeFile(`${JSON.stringify({ format: file.format, version: file.version, ...body })}\n`);
     await draft.sync();

@@ -64,3 +64,9 @@ export function splitPath(path: string): { parent: string; name: string } {
   const slash = path.lastIndexOf("/");
   return { parent: path.slice(0, Math.max(slash, 0)), name: path.slice(slash + 1) };
 }
+
+/** From the root, which is "", down. */
+export function selfAndParents(path: string): string[] {
+  const segments = path.split("/");
+  return ["", ...segments.map((_, index) => segments.slice(0, index + 1).join("/"))];
+}

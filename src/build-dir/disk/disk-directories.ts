@@ -61,6 +61,7 @@ export function openDiskDirectories(options: DiskOptions): BuildDirectories {
   const parts = { blobs, directories, owner, trash, spares, largeFiles, watch, budget, live, probe: builds };
   let lastId = 0;
   return {
+    canBeShared: true,
     async create(use): Promise<DiskDirectory> {
       const name = String(++lastId);
       const place = { folder: DiskFolder.open(builds, { owner }), name };

@@ -4,18 +4,20 @@ import { type PathList, type PathTree, pathTreeOf } from "../../base/paths/path-
 import { splitPath } from "../../base/paths/resolve-path.js";
 import type { Digest } from "../../reapi/digest.js";
 import { missingInputs } from "../../reapi/missing-inputs.js";
-import type { BuildDirectory, DirectoryReport, HashedOutput, StageOptions } from "../build-directory.js";
+import type { BuildDirectory, DirectoryReport, HashedOutput, Neighbours, StageOptions } from "../build-directory.js";
 import { withFolder } from "../folder.js";
 import { InputClock } from "../input-clock.js";
 import type { ScratchBudget } from "../scratch-budget.js";
 import { Adoption } from "./changes/adoption.js";
 import { Repair } from "./changes/repair.js";
+import { hasAllInputs, removePath } from "./changes/shared-use.js";
 import { addDirectory, TreeDiff } from "./diff/tree-diff.js";
+import { Unions } from "./diff/union.js";
 import { DiskFolder, type Place } from "./disk-folder.js";
 import { DISK_FULL, fileTimeIn, isFull, waitForClockTick } from "./file-system.js";
 import { moveOutput } from "./move-output.js";
 import type { SharedFile } from "./overlay/shared-files.js";
-import { holdsTree, markChanged, type StagedDirectory } from "./staged.js";
+import { holdsTree, markChanged, type StagedDirectory, type Visit } from "./staged.js";
 import type { Staging, StagingParts } from "./staging-parts.js";
 
 /** The last action's result goes out first. */
@@ -85,19 +87,12 @@ export class DiskDirectory implements BuildDirectory {
     return this.staged.totals.bytes;
   }
 
-  async stage(root: Digest, signal: AbortSignal, options: StageOptions = {}): Promise<string[]> {
-    const { trash, largeFiles, probe } = this.parts;
-    const keep = options.keep && pathTreeOf(options.keep);
-    this.diskWasFull = false;
+  async stage(root: Digest, signal: AbortSignal, { keep, beside }: StageOptions = {}): Promise<string[]> {
+    const { trash, probe } = this.parts;
     await trash.relieve();
     await this.endEarlyRepair();
     this.clock.advance();
-    for (;;) {
-      await this.repair(keep);
-      if (!holdsTree(this.staged, root)) await this.applyDiff(root, keep, signal);
-      if (await largeFiles.areIntact(this.staged.totals.shared)) break;
-      this.forgetInputs();
-    }
+    await (beside ? this.stageBeside(root, beside, signal) : this.stageAlone(root, keep && pathTreeOf(keep), signal));
     await waitForClockTick(probe);
     if (this.spec.use === "worker") await this.clock.waitUntilPast(() => fileTimeIn(probe));
     const lost = [...this.lost];
@@ -126,6 +121,11 @@ export class DiskDirectory implements BuildDirectory {
   async open(): Promise<DiskFolder> {
     this.diskWasFull ||= isFull(this.parts.probe);
     return this.openRoot();
+  }
+
+  isIntact(): Promise<boolean> {
+    this.parts.watch?.catchUp();
+    return this.visitRoot(undefined, (visit) => hasAllInputs(visit, this.parts.watch));
   }
 
   async finish(): Promise<DirectoryReport> {
@@ -168,13 +168,37 @@ export class DiskDirectory implements BuildDirectory {
     }
   }
 
-  private async applyDiff(root: Digest, keep: PathTree | undefined, signal: AbortSignal): Promise<void> {
+  private async stageAlone(root: Digest, keep: PathTree | undefined, signal: AbortSignal): Promise<void> {
+    const mayReplaceDirectories = this.spec.use === "one-shot" || keep !== undefined;
+    this.diskWasFull = false;
+    for (;;) {
+      await this.repair(keep);
+      await this.applyDiff(root, keep, { ...this.parts, mayReplaceDirectories, isShared: false, signal });
+      if (await this.parts.largeFiles.areIntact(this.staged.totals.shared)) return;
+      this.forgetInputs();
+    }
+  }
+
+  /** Damage to an input is not repaired: `isIntact` and `finish` tell of it when the command has ended. */
+  private async stageBeside(root: Digest, { roots, outputs }: Neighbours, signal: AbortSignal): Promise<void> {
+    const directories = new Unions(this.parts.directories);
+    await this.visitRoot(undefined, async (visit) => {
+      for (const path of outputs) await removePath(visit, path.split("/"), this.parts.trash);
+    });
+    const options = { directories, mayReplaceDirectories: false, isShared: true, signal };
+    await this.applyDiff(directories.of(root, roots), undefined, options);
+  }
+
+  private async applyDiff(
+    root: Digest,
+    keep: PathTree | undefined,
+    options: Pick<Staging, "directories" | "mayReplaceDirectories" | "isShared" | "signal">,
+  ): Promise<void> {
+    if (holdsTree(this.staged, root)) return;
     const { use, spareGroup, ownPath: rootPath } = this.spec;
-    const mayReplaceDirectories = use === "one-shot" || keep !== undefined;
-    const { parts, held } = this;
-    const diff = new TreeDiff({ ...parts, use, spareGroup, mayReplaceDirectories, rootPath, held, signal });
+    const diff = new TreeDiff({ ...this.parts, ...options, use, spareGroup, rootPath, held: this.held });
     try {
-      await withFolder(this.openRoot(), (folder) => diff.apply({ folder, staged: this.staged, path: "", keep }, root));
+      await this.visitRoot(keep, (visit) => diff.apply(visit, root));
     } catch (error) {
       if (errnoOf(error) === "ENOSPC") this.parts.budget.dropUnused();
       throw error;
@@ -206,9 +230,11 @@ export class DiskDirectory implements BuildDirectory {
     // A command without a sandbox can delete or replace the root itself.
     if (!stats?.isDirectory() || stats.ino !== this.staged.stamp.inode) this.replaceRoot();
     const repair = new Repair(this.parts, this.spec.use);
-    await withFolder(this.openRoot(), (root) =>
-      repair.run({ folder: root, staged: this.staged, path: "", keep }),
-    ).finally(() => this.noteLost(repair.damaged));
+    await this.visitRoot(keep, (visit) => repair.run(visit)).finally(() => this.noteLost(repair.damaged));
+  }
+
+  private visitRoot<Result>(keep: PathTree | undefined, use: (visit: Visit) => Promise<Result>): Promise<Result> {
+    return withFolder(this.openRoot(), (folder) => use({ folder, staged: this.staged, path: "", keep }));
   }
 
   private noteLost(paths: readonly string[]): void {

@@ -6,6 +6,7 @@ import { childPath } from "../../base/paths/resolve-path.js";
 import { KiB } from "../../base/units.js";
 import { type Digest, sameDigest } from "../../reapi/digest.js";
 import type { InputEntry, InputFile, InputSymlink } from "../../reapi/directory.js";
+import { sameLeaf } from "../../reapi/directory.js";
 import { MAX_SMALL_FILE_BYTES } from "../../storage/blobs/blob-store.js";
 import type { ChangeWatch } from "./changes/change-watch.js";
 import type { DiskFolder, Place } from "./disk-folder.js";
@@ -121,15 +122,7 @@ export function unexploredDirectory({ ino, uid, gid }: Stats, isInput: boolean):
 
 /** Whether what is on disk can stay, as it is or, for a directory, with changes inside. */
 export function canServe(staged: Staged, wanted: InputEntry): boolean {
-  if (staged.kind !== "leaf") return staged.kind === wanted.kind;
-  const { entry } = staged;
-  if (entry.kind === "symlink") return wanted.kind === "symlink" && wanted.target === entry.target;
-  return (
-    wanted.kind === "file" &&
-    sameDigest(wanted.digest, entry.digest) &&
-    wanted.mode === entry.mode &&
-    wanted.mtimeMs === entry.mtimeMs
-  );
+  return staged.kind === "leaf" ? sameLeaf(staged.entry, wanted) : staged.kind === wanted.kind;
 }
 
 /** Call after adding or removing an entry. In the same tick of the clock, the directory's ctime would not show it. */

@@ -25,6 +25,8 @@ export interface Staging extends StagingParts {
   readonly use: DirectoryUse;
   /** Whose spares it may take, and leave. */
   readonly spareGroup: string;
+  /** Other commands are at work in the directory, so it has files that are not on record and must stay. */
+  readonly isShared: boolean;
   /** Not for a worker that does not say which it has open: it would go on reading the old ones. */
   readonly mayReplaceDirectories: boolean;
   /** The input root, as this process reaches it. */

@@ -48,7 +48,7 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
   if (pools.length === 0)
     return "No action has asked for a worker yet. Is --experimental_remote_mark_tool_inputs in your .bazelrc?\n";
   const table = formatTable([
-    ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED", "EXECUTOR"],
+    ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED", "EXECUTOR", "RESTORED", "SNAPSHOT"],
     ...pools.map((pool) => [
       shortKey(pool.key),
       pool.tool || "-",
@@ -58,12 +58,17 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
       formatBytes(pool.memoryBytes),
       formatDuration(pool.timeSavedMs),
       pool.executor,
+      String(pool.restoredRequests),
+      pool.snapshotBytes ? formatBytes(pool.snapshotBytes) : "-",
     ]),
   ]);
   const bars = pools
     .filter((pool) => pool.barredBecause)
     .map((pool) => `\n${shortKey(pool.key)} runs one-shot: ${pool.barredBecause}\n`);
-  return table + printable(bars.join(""));
+  const failures = pools
+    .filter((pool) => pool.snapshotFailure)
+    .map((pool) => `\n${shortKey(pool.key)} cannot be saved in a snapshot: ${pool.snapshotFailure}\n`);
+  return table + printable([...bars, ...failures].join(""));
 }
 
 async function showLogs(client: GrpcClient, { key, json }: { key: string; json: boolean }): Promise<string> {
@@ -91,35 +96,16 @@ type PoolSummary = Omit<hearthV1.Pool, "$unknowns"> & { readonly memoryBytes: nu
 
 /** Spells out the defaults that the wire leaves out, so that scripts always find every field. */
 function summarize(fields: hearthV1.Pool.$Properties): PoolSummary {
-  const {
-    key,
-    instanceName,
-    tool,
-    command,
-    multiplexed,
-    requests,
-    warmRequests,
-    timeSavedMs,
-    executor,
-    barredBecause,
-  } = new hearthV1.Pool(fields);
+  const pool = new hearthV1.Pool(fields);
+  const { key, instanceName, tool, command, multiplexed, executor, barredBecause } = pool;
+  const { requests, warmRequests, restoredRequests, timeSavedMs, snapshotBytes, snapshotFailure } = pool;
   const workers = (fields.workers ?? []).map((worker) => {
-    const { id, protocol, answeredRequests, activeRequests, memoryBytes } = new hearthV1.Pool.Worker(worker);
-    return { id, protocol, answeredRequests, activeRequests, memoryBytes };
+    const { id, protocol, answeredRequests, activeRequests, memoryBytes, restored } = new hearthV1.Pool.Worker(worker);
+    return { id, protocol, answeredRequests, activeRequests, memoryBytes, restored };
   });
   const memoryBytes = workers.reduce((sum, worker) => sum + worker.memoryBytes, 0);
   return {
-    key,
-    instanceName,
-    tool,
-    command,
-    multiplexed,
-    workers,
-    requests,
-    warmRequests,
-    memoryBytes,
-    timeSavedMs,
-    executor,
-    barredBecause,
+    ...{ key, instanceName, tool, command, multiplexed, workers, requests, warmRequests, memoryBytes, timeSavedMs },
+    ...{ executor, barredBecause, restoredRequests, snapshotBytes, snapshotFailure },
   };
 }

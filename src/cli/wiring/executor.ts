@@ -31,6 +31,7 @@ import { WorkerRunner } from "../../workers/runners/worker-runner.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
 import { prepareMachine } from "./machine.js";
+import { openSnapshots, startTakingSnapshots } from "./snapshots.js";
 import type { Storage } from "./storage.js";
 
 export interface Executor {
@@ -82,7 +83,8 @@ export async function startExecutor(
     idleTimeoutMs: settings.idleTimeout,
     memoryBytes: settings.memory,
   };
-  const pools = new WorkerPools(poolLimits, { ...machine, ...storage, log });
+  const snapshots = await openSnapshots(context, { dataDir, storage, machine });
+  const pools = new WorkerPools(poolLimits, { ...machine, ...storage, snapshots, log });
   onStop(() => pools.close());
   const { budget, staging } = machine;
   budget.addLastResort(() => directoryPool.releaseIdle());
@@ -92,12 +94,20 @@ export async function startExecutor(
     silenceTimeoutMs: settings.silenceTimeout,
     terminationGraceMs,
   };
-  const workers = new WorkerRunner({ ...outputs, ...timeouts, pools, inputLists: new InputLists(directories) });
+  const workers = new WorkerRunner({
+    ...outputs,
+    ...timeouts,
+    pools,
+    snapshots,
+    inputLists: new InputLists(directories),
+  });
 
   const finder = new ProtocolFinder({ workers, oneShot, keyStore, log });
   const rate = settings.auditRate;
-  const audited = rate > 0 ? new Audit(finder, { rate, oneShot, blobs, keyStore, pools, log, withdraw }) : finder;
+  const audited =
+    rate > 0 ? new Audit(finder, { rate, oneShot, blobs, keyStore, pools, snapshots, log, withdraw }) : finder;
   const idleTime = new IdleTime();
+  if (snapshots) startTakingSnapshots(context, { snapshots, pools, idleTime });
   const prefetcher =
     isVirtual && storage.fillsLocalCache && config.executor.prefetch ? new Prefetcher(storage) : undefined;
   const observed = withObservation(oneShot, { ...storage, prefetcher, log });
@@ -136,7 +146,7 @@ export async function startExecutor(
     },
     unsandboxedBecause,
     staging,
-    admin: { workers: new LocalWorkerAdmin(pools, keyStore), scratchStats: () => budget.stats() },
+    admin: { workers: new LocalWorkerAdmin(pools, keyStore, snapshots), scratchStats: () => budget.stats() },
     interrupt(): void {
       pools.killAll();
       oneShot.interrupt();

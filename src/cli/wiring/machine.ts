@@ -26,6 +26,8 @@ export interface Machine extends ChosenSandbox {
   readonly budget: ScratchBudget;
   /** On the disk that commands print to. */
   readonly logFolder: string;
+  /** Deletes a folder of the scratch space in the background. */
+  discardFolder(path: string): void;
 }
 
 export async function prepareMachine(context: Context, dataDir: DataDir, storage: Storage): Promise<Machine> {
@@ -51,10 +53,11 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
 
   // Its descriptors are never closed: paths that lead through them must not come to mean something else.
   const { overlay, staging } = await chooseOverlay(config, dataDir.scratch);
+  const discard = (path: string): void => trash.discard(path);
   const chosen = await chooseSandbox(context, {
     ...folders,
     dataDir: dataDir.root,
-    discard: (path) => trash.discard(path),
+    discard,
     enter: overlay?.enter,
   });
   const { owner } = chosen.sandbox;
@@ -71,7 +74,7 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
     : openDiskDirectories({ ...storage, folder: dataDir.scratch, overlay, trash: ownTrash ?? trash, budget, owner });
   if (poolBytes > 0) budget.add({ name: "file pool", bytes: poolBytes });
   budget.add(new TemporaryFiles(folders.sandboxes));
-  return { ...chosen, buildDirectories, staging, budget, logFolder: folders.stdio };
+  return { ...chosen, buildDirectories, staging, budget, discardFolder: discard, logFolder: folders.stdio };
 }
 
 async function mountVirtual(

@@ -4,7 +4,7 @@ import { failedPrecondition, messageOf } from "../../base/errors.js";
 import type { IsolationLayer, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { findPlacement, type Placement, readProcFiles } from "./hierarchy.js";
-import { LIMIT_SETTINGS, type LimitSettings, type ResourceLimits } from "./settings.js";
+import { LIMIT_SETTINGS, type LimitSettings, type ResourceLimits, type Setting } from "./settings.js";
 
 /** Moves the shell into each cgroup up to "--", and then becomes the rest of its arguments. */
 const JOIN = 'while [ "$1" != -- ]; do echo 0 > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
@@ -50,17 +50,24 @@ export class Cgroups implements Isolator {
     const group = `${this.name}-${++this.lastId}`;
     const folders = [...new Set(this.limits.map(({ folder }) => join(folder, group)))];
     for (const folder of folders) await mkdir(folder, { recursive: true });
-    for (const { folder, version, limit, settings } of this.limits) {
-      for (const { file, value, optional } of settings(limit, version)) {
-        await writeFile(join(folder, group, file), String(value)).catch((error) => optional || Promise.reject(error));
-      }
-    }
+    const settingsFor = (commands: number): Setting[] =>
+      this.limits.flatMap(({ folder, version, limit, settings }) =>
+        settings(limit * commands, version).map((it) => ({ ...it, file: join(folder, group, it.file) })),
+      );
+    await apply(settingsFor(1));
+    let [share, raising] = [1, Promise.resolve()];
+    const raiseLimits = (commands: number): Promise<void> => {
+      // Backwards, since the limit on memory must never pass the one on memory and swap. The group may have gone.
+      if (commands > share) raising = raising.then(() => apply(settingsFor(commands).reverse())).catch(() => {});
+      share = Math.max(share, commands);
+      return raising;
+    };
     const tearDown = async (exit: Exit): Promise<Partial<Exit>> => {
       const limit = await this.breachedLimit(group, exit);
       await Promise.allSettled(folders.map((folder) => rmdir(folder)));
       return { limit };
     };
-    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], cgroups: folders, tearDown };
+    return { prefix: ["/bin/sh", "-c", JOIN, "sh", ...folders, "--"], cgroups: folders, raiseLimits, tearDown };
   }
 
   /** Those that a crash left, or that were still busy when their command ended. */
@@ -80,6 +87,11 @@ export class Cgroups implements Isolator {
     }
     return undefined;
   }
+}
+
+async function apply(settings: readonly Setting[]): Promise<void> {
+  for (const { file, value, optional } of settings)
+    await writeFile(file, String(value)).catch((error: unknown) => optional || Promise.reject(error));
 }
 
 /** In v2 a cgroup either has processes or hands controllers down, so those in Hearth's own move to a leaf. */

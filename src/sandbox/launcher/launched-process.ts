@@ -8,6 +8,7 @@ import type { Stdio } from "./stdio.js";
 const ANSWERS_AFTER_EXIT: Queries = {
   measure: { cpuMs: 0, memoryBytes: 0, openDirectories: [] },
   activity: "idle",
+  supervisor: null,
   addLoopbackAddresses: false,
 };
 
@@ -22,6 +23,8 @@ const REFUSALS: ReadonlyMap<string, string> = new Map([
 export interface Launched extends RunningProcess {
   /** Hearth's ends of its streams, which the caller closes. */
   readonly descriptors: readonly number[];
+  /** What all its processes carry. */
+  readonly mark: bigint;
   query<Query extends keyof Queries>(query: Query): Promise<Queries[Query]>;
 }
 
@@ -35,7 +38,7 @@ export class LaunchedProcess {
 
   constructor(
     private readonly id: number,
-    private readonly command: { readonly executable: string; readonly stdio: Stdio },
+    private readonly command: { readonly executable: string; readonly stdio: Stdio; readonly mark: bigint },
     private readonly send: (message: ToLauncher) => void,
   ) {}
 
@@ -49,6 +52,7 @@ export class LaunchedProcess {
       this.pid = message.pid;
       this.start.resolve({
         descriptors: this.command.stdio.connect(),
+        mark: this.command.mark,
         exited: this.exit.promise,
         terminate: () => this.send({ kind: "terminate", id }),
         kill: () => this.send({ kind: "kill", id }),

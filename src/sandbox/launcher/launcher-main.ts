@@ -35,6 +35,7 @@ const trees = new Map<number, Tracked>();
 const ANSWERS: { [Query in keyof Queries]: (tree: Tracked) => Queries[Query] } = {
   measure: (tree) => measureTree(tree, tree.isWrapper),
   activity: (tree) => activityOf(membersOf(tree), tree.stdinInode),
+  supervisor: (tree) => supervisorOf(tree) ?? null,
   addLoopbackAddresses(tree): boolean {
     const supervisor = supervisorOf(tree);
     return supervisor !== undefined && addLoopbackAddresses(supervisor.pid);

@@ -12,11 +12,18 @@ export interface Launch {
   readonly stdio: readonly (string | null)[];
 }
 
+/** The PIDs, on this machine, of a supervisor and its child. */
+export interface Supervised {
+  readonly pid: number;
+  readonly command: number | undefined;
+}
+
 /** What the launcher can be asked about a running command, with the type of each answer. */
 export interface Queries {
-  /** Its working directories are absolute, as the processes see them. */
+  /** Its open directories are absolute, as the processes see them. */
   readonly measure: Measurement;
   readonly activity: Activity;
+  readonly supervisor: Supervised | null;
   /** Says whether it worked. */
   readonly addLoopbackAddresses: boolean;
 }

@@ -39,7 +39,11 @@ export class Launcher {
 
     const id = ++this.lastId;
     const stdio = new Stdio(join(this.stdioFolder, String(id)), streams, owner);
-    const launched = new LaunchedProcess(id, { executable: command.argv[0], stdio }, send);
+    const launched = new LaunchedProcess(
+      id,
+      { executable: command.argv[0], stdio, mark: markOf(child.pid ?? 0, id) },
+      send,
+    );
     processes.set(id, launched);
     send({ kind: "start", id, launch: { ...command, stdio: stdio.paths } });
     return launched.started;

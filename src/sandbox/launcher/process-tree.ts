@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readlinkSync, statfsSync } from "node:fs";
 import { IS_LINUX, native } from "../../base/os/libc.js";
 import type { Measurement } from "../sandbox.js";
+import type { Supervised } from "./launcher-messages.js";
 import { orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
 
 const prlimit = native("int prlimit(int, int, void*, void*)");
@@ -50,11 +51,6 @@ export function adoptOrphans(): void {
 export function killTree(tree: ProcessTree): boolean {
   const group = tree.leader ? [-tree.leader] : [];
   return [...group, ...membersOf(tree)].filter((pid) => signal(pid, "SIGKILL")).length > 0;
-}
-
-interface Supervised {
-  readonly pid: number;
-  readonly command: number | undefined;
 }
 
 export function supervisorOf(tree: ProcessTree): Supervised | undefined {

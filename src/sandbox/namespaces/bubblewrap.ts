@@ -2,6 +2,8 @@ import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, readlinkSync, r
 import { join } from "node:path";
 import { type Owner, ownUser } from "../../base/os/owner.js";
 import type { CgroupView } from "../cgroups/cgroup-view.js";
+import { skippingPids, withFolderOpen } from "../checkpoint/checkpoint.js";
+import { asUser } from "../helper-programs.js";
 import type { IsolationLayer, IsolationSpec, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { OPEN_SOCKETS } from "./loopback.js";
@@ -11,7 +13,7 @@ import { passwdMount } from "./user-database.js";
 const SANDBOX_ROOT = "/build";
 const HOME = "/tmp/home";
 
-const SYSTEM_FOLDERS = [
+export const SYSTEM_FOLDERS = [
   "/usr",
   "/bin",
   "/sbin",
@@ -61,11 +63,15 @@ export class Bubblewrap implements Isolator {
     ];
   }
 
-  async setUp({ root, network }: IsolationSpec, outer: readonly IsolationLayer[]): Promise<IsolationLayer> {
+  async setUp(
+    { root, network, restoreFrom }: IsolationSpec,
+    outer: readonly IsolationLayer[],
+  ): Promise<IsolationLayer> {
     const temporary = join(this.options.folder, String(++this.lastId));
     const cgroups = this.options.cgroups.bindings(outer.flatMap((layer) => layer.cgroups ?? []));
     // There is no --new-session: the launcher has made one, and knows the wrappers by it.
     const prefix = [
+      ...(restoreFrom ? withFolderOpen(restoreFrom.folder) : []),
       ...["bwrap", "--die-with-parent", "--cap-drop", "ALL"],
       ...["--unshare-pid", "--unshare-ipc", "--unshare-uts", "--unshare-cgroup-try", "--hostname", "localhost"],
       ...this.makeTemporaryFolders(temporary),
@@ -73,7 +79,8 @@ export class Bubblewrap implements Isolator {
       ...cgroups.flatMap(({ source, target }) => showReadOnly(source, target)),
       ...(network ? resolverMount() : ["--unshare-net"]),
       ...["--bind", root, SANDBOX_ROOT, "--remount-ro", "/", "--chdir", "/"],
-      ...(this.owner ? becomeUser(this.owner) : ["--unshare-user", "--"]),
+      ...(this.owner ? becomeUser(this.owner, restoreFrom !== undefined) : ["--unshare-user", "--"]),
+      ...(restoreFrom ? skippingPids(restoreFrom.checkpoint) : []),
       ...(network ? [] : OPEN_SOCKETS),
     ];
     const tearDown = async (): Promise<Partial<Exit>> => {
@@ -123,10 +130,11 @@ function resolverMount(): string[] {
  * For root, bubblewrap covers parts of its /proc, and the kernel then lets no sandbox within this one mount another.
  * Those parts are closed to this user anyway, so unshare mounts it whole.
  */
-function becomeUser({ uid, gid }: Owner): string[] {
+function becomeUser(owner: Owner, staysRoot: boolean): string[] {
+  const capabilities = staysRoot ? ["ALL"] : ["CAP_SYS_ADMIN", "CAP_SETUID", "CAP_SETGID", "CAP_SETPCAP"];
   return [
-    ...["CAP_SYS_ADMIN", "CAP_SETUID", "CAP_SETGID", "CAP_SETPCAP"].flatMap((capability) => ["--cap-add", capability]),
+    ...capabilities.flatMap((capability) => ["--cap-add", capability]),
     ...["--", "unshare", "--mount-proc"],
-    ...["setpriv", `--reuid=${uid}`, `--regid=${gid}`, "--clear-groups", "--inh-caps=-all", "--bounding-set=-all"],
+    ...(staysRoot ? [] : asUser(owner)),
   ];
 }

@@ -35,6 +35,7 @@ function render(builds: readonly BuildHeading[], nextBefore: number | undefined)
     Started: ({ startMs }) => time(startMs),
     Took: ({ durationMs }) => formatDuration(durationMs),
     Warm: ({ actions }) => count(actions.warm ?? 0),
+    Restored: ({ actions }) => count(actions.restored ?? 0),
     Cold: ({ actions }) => count(actions.cold ?? 0),
     "One-shot": ({ actions }) => count(actions["one-shot"] ?? 0),
     Cached: ({ actions }) => count(actions.cached ?? 0),

@@ -36,6 +36,7 @@ function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[])
     Key: ({ key }) => code(shortKey(key ?? "")),
     Executor: ({ executor }) => executor ?? "",
     Workers: ({ workers }) => workers?.length ?? 0,
+    Restored: ({ restoredRequests }) => count(restoredRequests ?? 0),
     "Warm requests": ({ warmRequests, requests }) => `${count(warmRequests ?? 0)} of ${count(requests ?? 0)}`,
     Memory: ({ workers }) => formatBytes((workers ?? []).reduce((sum, { memoryBytes }) => sum + (memoryBytes ?? 0), 0)),
     "Time saved": ({ timeSavedMs }) => formatDuration(timeSavedMs ?? 0),

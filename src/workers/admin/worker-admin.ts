@@ -3,6 +3,7 @@ import type { hearthV1 } from "../../reapi/wire/messages.js";
 import type { WorkerKeyStore } from "../key-store.js";
 import type { KeyPool } from "../pool/key-pool.js";
 import type { WorkerPools } from "../pool/worker-pools.js";
+import type { SnapshotSource } from "../snapshots/snapshot-source.js";
 
 export type PoolReport = hearthV1.Pool.$Properties;
 export type WorkerLog = hearthV1.ReadLogsResponse.Log.$Properties;
@@ -18,10 +19,11 @@ export class LocalWorkerAdmin implements WorkerAdmin {
   constructor(
     private readonly pools: WorkerPools,
     private readonly keyStore: WorkerKeyStore,
+    private readonly snapshots: SnapshotSource | undefined,
   ) {}
 
   async listPools(): Promise<PoolReport[]> {
-    const reports = new Map(this.pools.list().map((pool) => [pool.known.key.id, reportOf(pool)]));
+    const reports = new Map(this.pools.list().map((pool) => [pool.known.key.id, reportOf(pool, this.snapshots)]));
     // After a restart a barred key has no pool, but its bar must still be visible and liftable.
     for (const [key] of this.keyStore.entries()) {
       const barredBecause = this.keyStore.barredBecause(key);
@@ -43,9 +45,12 @@ export class LocalWorkerAdmin implements WorkerAdmin {
   }
 
   async stopPool(key: string): Promise<void> {
-    const id = findPool(await this.listPools(), key);
+    const pools = await this.listPools();
+    const id = findPool(pools, key);
     this.keyStore.forget(id);
-    await this.pools.stop(id, "its workers were stopped on request");
+    const stopping = this.pools.stop(id, "its workers were stopped on request");
+    await this.snapshots?.discard({ id, instanceName: pools.find((pool) => pool.key === id)?.instanceName ?? "" });
+    await stopping;
   }
 }
 
@@ -61,23 +66,28 @@ export function findPool(pools: readonly PoolReport[], prefix: string): string {
   return match;
 }
 
-function reportOf(pool: KeyPool): PoolReport {
+function reportOf(pool: KeyPool, snapshots: SnapshotSource | undefined): PoolReport {
   const { key, label } = pool.known;
+  const snapshot = snapshots?.statusOf(key.id);
   return {
     key: key.id,
     instanceName: key.instanceName,
     tool: label,
     command: [...key.argv],
-    multiplexed: key.multiplex,
+    multiplexed: key.multiplex || [...pool.workers].some((worker) => worker.takesManyRequests),
     workers: [...pool.workers].map((worker) => ({
       id: worker.spec.id,
       protocol: worker.spec.protocol.name,
       answeredRequests: worker.answered,
       activeRequests: worker.active,
+      restored: worker.isRestored,
       memoryBytes: Math.round(worker.memoryBytes),
     })),
     requests: pool.requests,
     warmRequests: pool.warmRequests,
+    restoredRequests: pool.restoredRequests,
+    snapshotBytes: snapshot?.bytes,
+    snapshotFailure: snapshot?.failure,
     timeSavedMs: Math.round(pool.timeSavedMs),
   };
 }

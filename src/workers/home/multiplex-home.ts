@@ -1,4 +1,5 @@
-import { childPath } from "../../base/paths/resolve-path.js";
+import type { PathList } from "../../base/paths/path-tree.js";
+import { childPath, selfAndParents } from "../../base/paths/resolve-path.js";
 import type { BuildDirectory } from "../../build-dir/build-directory.js";
 import type { Digest } from "../../reapi/digest.js";
 import type { WorkerKey } from "../planning/worker-key.js";
@@ -40,6 +41,13 @@ export class MultiplexHome implements WorkerHome {
     }
     const sandboxDir = [SANDBOXES, sandbox.name, this.key.workingDirectory].filter(Boolean).join("/");
     return { directory: sandbox.directory, sandboxDir, toolIsDamaged: false, release };
+  }
+
+  async ownFiles(): Promise<PathList> {
+    const { directories, leaves } = await this.root.adoptChanges();
+    const sandboxes = childPath(this.key.workingDirectory, SANDBOXES);
+    const isOwn = (path: string): boolean => !selfAndParents(path).includes(sandboxes);
+    return { directories: directories.filter(isOwn), leaves: leaves.filter(isOwn) };
   }
 
   async dispose(): Promise<void> {

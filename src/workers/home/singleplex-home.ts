@@ -1,4 +1,5 @@
 import type { PathList } from "../../base/paths/path-tree.js";
+import { selfAndParents } from "../../base/paths/resolve-path.js";
 import type { BuildDirectory } from "../../build-dir/build-directory.js";
 import { requiredFolders } from "../../build-dir/required-folders.js";
 import type { Command } from "../../reapi/command.js";
@@ -27,14 +28,33 @@ export class SingleplexHome implements WorkerHome {
     return { directory, sandboxDir: "", toolIsDamaged: await this.needsAnyOf(lost), release };
   }
 
-  async noteStartUp(): Promise<void> {
+  /** `others` have been staged in the directory too. */
+  async noteStartUp(others: readonly Command[] = []): Promise<void> {
     const { directories, leaves } = await this.directory.adoptChanges();
-    const madeByHearth = new Set([...(this.command ? requiredFolders(this.command) : [])].flatMap(selfAndParents));
+    const commands = this.command ? [this.command, ...others] : others;
+    const madeByHearth = new Set(commands.flatMap((it) => [...requiredFolders(it)]).flatMap(selfAndParents));
     this.own = { directories: directories.filter((path) => !madeByHearth.has(path)), leaves };
+  }
+
+  async ownFiles(): Promise<PathList> {
+    return this.own;
+  }
+
+  noteOwnFiles(own: PathList): void {
+    this.own = own;
   }
 
   noteOpenDirectories(paths: readonly string[]): void {
     this.openDirectories = paths;
+  }
+
+  async needsAnyOf(lost: readonly string[]): Promise<boolean> {
+    if (lost.length === 0) return false;
+    const toolPaths = new Set((await this.key.tool.entries()).keys());
+    const { directories, leaves } = this.own;
+    const needed = [this.key.workingDirectory, ...toolPaths, ...directories, ...leaves, ...this.openDirectories];
+    const neededAndParents = new Set(needed.flatMap(selfAndParents));
+    return lost.some((path) => neededAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
   }
 
   dispose(): Promise<void> {
@@ -52,18 +72,4 @@ export class SingleplexHome implements WorkerHome {
     const inUse = [...this.openDirectories.filter(isNoOutput), ...requiredFolders(command)];
     return { directories: [...this.own.directories, ...inUse], leaves: this.own.leaves };
   }
-
-  private async needsAnyOf(lost: readonly string[]): Promise<boolean> {
-    if (lost.length === 0) return false;
-    const toolPaths = new Set((await this.key.tool.entries()).keys());
-    const { directories, leaves } = this.own;
-    const needed = [this.key.workingDirectory, ...toolPaths, ...directories, ...leaves, ...this.openDirectories];
-    const neededAndParents = new Set(needed.flatMap(selfAndParents));
-    return lost.some((path) => neededAndParents.has(path) || selfAndParents(path).some((it) => toolPaths.has(it)));
-  }
-}
-
-function selfAndParents(path: string): string[] {
-  const segments = path.split("/");
-  return ["", ...segments.map((_, index) => segments.slice(0, index + 1).join("/"))];
 }

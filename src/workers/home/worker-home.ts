@@ -1,3 +1,4 @@
+import type { PathList } from "../../base/paths/path-tree.js";
 import type { BuildDirectory } from "../../build-dir/build-directory.js";
 import type { Job } from "../../jobs/job.js";
 
@@ -10,6 +11,8 @@ export interface RequestDirectory {
   readonly sandboxDir: string;
   /** The tool's own files have been changed or replaced, so the process is not what its key says. */
   readonly toolIsDamaged: boolean;
+  /** Call once the outputs are collected. Says whether another request may have changed this one's inputs. */
+  wasDisturbed?(): Promise<boolean>;
   release(): void;
 }
 
@@ -18,6 +21,10 @@ export interface WorkerHome {
   stage(job: StagedJob, signal: AbortSignal): Promise<RequestDirectory>;
   /** The process has started up, and has yet to read a request. */
   noteStartUp?(): Promise<void>;
+  /** What the process has made there, and may keep. */
+  ownFiles(): Promise<PathList>;
+  /** In place of `noteStartUp`, for a restored process. */
+  noteOwnFiles?(own: PathList): void;
   /** The directories that its processes are in or have open, from the input root. */
   noteOpenDirectories?(paths: readonly string[]): void;
   dispose(): Promise<void>;

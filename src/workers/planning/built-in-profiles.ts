@@ -2,8 +2,8 @@ import type { WorkerProfile } from "./worker-settings.js";
 
 /** Matched by command, since a rule may give any tool any mnemonic. */
 export const BUILT_IN_PROFILES: readonly WorkerProfile[] = [
-  // Not multiplexed: JavaBuilder then writes its sandbox_dir into the .jdeps and manifest outputs.
-  { command: "/JavaBuilder_deploy.jar", protocol: "proto", cancellation: true },
+  // Not `multiplex`: JavaBuilder then writes its sandbox_dir into the .jdeps and manifest outputs.
+  { command: "/JavaBuilder_deploy.jar", protocol: "proto", cancellation: true, sharedDirectory: true },
   ...[
     "/VanillaJavaBuilder_deploy.jar",
     "/src/main/kotlin/build",

@@ -10,6 +10,7 @@ export function settingsFromPlatform(platform: Platform): WorkerSettings {
   return {
     protocol: protocolOf(platform, WorkerProperty.protocol) ?? protocolOf(platform, WorkerProperty.clientProtocol),
     multiplex: booleanProperty(platform, WorkerProperty.multiplex),
+    sharedDirectory: booleanProperty(platform, WorkerProperty.sharedDirectory),
     cancellation: booleanProperty(platform, WorkerProperty.cancellation),
     extraFlags: flagsOf(platform, WorkerProperty.extraFlags),
     verbosity: integerOf(platform, WorkerProperty.verbosity, 0),
@@ -17,6 +18,7 @@ export function settingsFromPlatform(platform: Platform): WorkerSettings {
     priority: integerOf(platform, WorkerProperty.priority, -INT32_MAX),
     maxRequests: integerOf(platform, WorkerProperty.maxRequests, 1),
     quitAfterBuild: booleanProperty(platform, WorkerProperty.quitAfterBuild),
+    snapshots: booleanProperty(platform, WorkerProperty.snapshots),
     never: booleanProperty(platform, WorkerProperty.never),
   };
 }

@@ -11,7 +11,14 @@ export function settingsFor(job: Job, configured: readonly WorkerProfile[]): Wor
     ...[...BUILT_IN_PROFILES, ...configured].filter((profile) => matches(profile, job)),
     settingsFromPlatform(job.platform),
   ];
-  return Object.fromEntries(sources.flatMap(Object.entries).filter(([, value]) => value !== undefined));
+  const settings = sources.map(withSharingDecided).flatMap(Object.entries);
+  return Object.fromEntries(settings.filter(([, value]) => value !== undefined));
+}
+
+/** Whoever says only whether to multiplex has chosen one of the two other ways to run the tool. */
+function withSharingDecided(settings: WorkerSettings): WorkerSettings {
+  const { multiplex, sharedDirectory = multiplex === undefined ? undefined : false } = settings;
+  return { ...settings, sharedDirectory };
 }
 
 function matches({ mnemonic, command }: WorkerProfile, job: Job): boolean {

@@ -6,6 +6,8 @@ export interface WorkerSettings {
   readonly protocol?: ProtocolName;
   /** The tool takes several requests at once, and honours `sandbox_dir`. */
   readonly multiplex?: boolean;
+  /** The tool takes several requests at once, all in its working directory. */
+  readonly sharedDirectory?: boolean;
   readonly cancellation?: boolean;
   readonly extraFlags?: readonly string[];
   readonly verbosity?: number;
@@ -14,6 +16,7 @@ export interface WorkerSettings {
   readonly priority?: number;
   readonly maxRequests?: number;
   readonly quitAfterBuild?: boolean;
+  readonly snapshots?: boolean;
   readonly never?: boolean;
 }
 

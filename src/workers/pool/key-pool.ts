@@ -14,6 +14,8 @@ export class KeyPool {
   affinity: string | undefined;
   requests = 0;
   warmRequests = 0;
+  /** Of the warm ones, those that were a restored worker's first. */
+  restoredRequests = 0;
   timeSavedMs = 0;
   /** What a worker of this key last took. */
   memoryBytes: number | undefined;
@@ -28,12 +30,11 @@ export class KeyPool {
     private absence: ColdCause,
   ) {}
 
-  /** The one that has answered most: its compiler has had the most time to optimise it. */
-  hottestFree(protocol: Protocol): Worker | undefined {
-    const isFree = (worker: Worker): boolean => worker.active === 0 || this.known.key.multiplex;
+  /** First the one that has answered most: its compiler has had the most time to optimise it. */
+  hottest(protocol: Protocol): Worker[] {
     return this.usable()
-      .filter((worker) => worker.spec.protocol === protocol && isFree(worker))
-      .sort((left, right) => right.answered - left.answered)[0];
+      .filter((worker) => worker.spec.protocol === protocol)
+      .sort((left, right) => right.experience - left.experience);
   }
 
   usable(): Worker[] {
@@ -41,7 +42,9 @@ export class KeyPool {
   }
 
   whyAnotherWorker(): ColdCause {
-    if (this.usable().length > 0) return { reason: ColdReason.ALL_BUSY, explanation: "its warm workers were all busy" };
+    const [busy] = this.usable();
+    const how = busy?.spec.sharesDirectory ? " with requests that it cannot share a directory with" : "";
+    if (busy) return { reason: ColdReason.ALL_BUSY, explanation: `its warm workers were all busy${how}` };
     return [...this.workers].find((worker) => worker.retirement)?.retirement ?? this.absence;
   }
 
@@ -49,18 +52,19 @@ export class KeyPool {
     this.workers.delete(worker);
     if (worker.hasStarted) this.lastLog = { workerId: worker.spec.id, log: worker.log };
     if (worker.answered > 0) this.memoryBytes = worker.memoryBytes;
-    if (worker.retirement && this.coldMs !== undefined) this.absence = worker.retirement;
+    if (worker.retirement && (this.coldMs !== undefined || worker.isRestored)) this.absence = worker.retirement;
   }
 
   /** A replay tells how long a cold start takes, but saves no one any time. */
-  recordRequest(request: { durationMs: number; warm: boolean; isReplay: boolean }): void {
-    const { durationMs, warm, isReplay } = request;
+  recordRequest(request: { durationMs: number; warm: boolean; restored: boolean; isReplay: boolean }): void {
+    const { durationMs, warm, restored, isReplay } = request;
     if (warm) this.warmMs = smooth(this.warmMs, durationMs);
     else this.coldMs = smooth(this.coldMs, durationMs);
     if (isReplay) return;
     this.requests++;
     if (!warm) return;
     this.warmRequests++;
+    if (restored) this.restoredRequests++;
     this.timeSavedMs += this.timeSavedBy(durationMs);
   }
 
@@ -68,13 +72,15 @@ export class KeyPool {
     return Math.max((this.coldMs ?? 0) - warmRequestMs, 0);
   }
 
-  report(slots: number): WarmKey {
-    const workers = this.usable().length;
+  /** `restoreMs` is what another worker costs if it comes from a snapshot. */
+  report(slots: number, restoreMs: number): WarmKey {
+    const workers = this.usable();
+    // Until there is a warm request to compare with, half of a cold one is taken to be warm-up.
+    const startMs = this.warmMs === undefined ? (this.coldMs ?? 0) / 2 : this.warmUpMs;
     return {
       affinity: this.affinity ?? this.known.key.id,
-      capacity: this.known.key.multiplex && workers > 0 ? slots : workers,
-      // Until there is a warm request to compare with, half of a cold one is taken to be warm-up.
-      warmUpMs: this.warmMs === undefined ? (this.coldMs ?? 0) / 2 : this.warmUpMs,
+      capacity: workers.some((worker) => worker.takesManyRequests) ? slots : workers.length,
+      warmUpMs: Number.isFinite(restoreMs) ? restoreMs : startMs,
       requestMs: this.warmMs ?? (this.coldMs ?? 0) / 2,
     };
   }

@@ -1,12 +1,16 @@
 import { ChangeNotifier } from "../../base/async/change-notifier.js";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { Code, HearthError } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import { formatBytes, formatDuration, MiB } from "../../base/units.js";
 import type { WarmKey } from "../../jobs/executor-link.js";
+import { asksForNetwork } from "../../reapi/platform.js";
 import type { Pins } from "../../storage/pins.js";
 import { ColdReason, explainNewKey } from "../cold-reason.js";
+import { hasRoomForOutputs } from "../home/compatibility.js";
 import type { WorkerPlan } from "../planning/planner.js";
 import { shortKey } from "../planning/worker-key.js";
+import type { Claim } from "../process/claims.js";
 import { Worker, type WorkerParts } from "../process/worker.js";
 import type { Protocol } from "../protocols/protocol.js";
 import { cheapestToLose } from "./eviction.js";
@@ -31,11 +35,14 @@ export interface WorkerRequest {
   readonly protocol: Protocol;
   /** A replay takes only room that is free: it evicts nothing and waits for nothing. */
   readonly isReplay: boolean;
+  /** It shares no directory with another request, whatever its profile says. */
+  readonly alone?: boolean;
 }
 
 export interface Lease {
   readonly worker: Worker;
   readonly pool: KeyPool;
+  readonly claim: Claim;
   /** Settles once a worker that was retired meanwhile is gone. */
   release(): Promise<void>;
 }
@@ -47,6 +54,8 @@ export class WorkerPools {
   private readonly poolOf = new Map<Worker, KeyPool>();
   private readonly disposals = new Map<Worker, Promise<void>>();
   private readonly changes = new ChangeNotifier();
+  /** Comparing requests takes time, in which no other of the same key may take a worker. */
+  private readonly choosing = new KeyedMutex();
   private readonly upkeepTimer: NodeJS.Timeout;
   private lastWorkerId = 0;
 
@@ -60,20 +69,29 @@ export class WorkerPools {
 
   async acquire(request: WorkerRequest, signal: AbortSignal): Promise<Lease> {
     for (;;) {
-      const pool = await this.poolFor(request.plan);
-      signal.throwIfAborted();
-      const worker = pool.hottestFree(request.protocol) ?? this.tryToAdd(pool, request);
-      if (worker) {
-        worker.active++;
-        return { worker, pool, release: () => this.release(worker) };
-      }
+      const seen = this.changes.count;
+      const lease = await this.choosing.run(request.plan.key.id, () => this.tryToLease(request, signal));
+      if (lease) return lease;
       if (request.isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
-      await this.changes.next(signal);
+      if (this.changes.count === seen) await this.changes.next(signal);
     }
   }
 
+  /** Keeps requests off an idle worker, and makes them wait for it. Gives nothing if it is not idle. */
+  async whileReserved<Result>(worker: Worker, use: () => Promise<Result>): Promise<Result | undefined> {
+    const claim = { sharing: undefined, isBackground: true, isExclusive: true, hadNeighbours: false };
+    const isReserved = await this.choosing.run(worker.spec.key.id, async () => {
+      if (worker.active > 0 || !worker.isUsable) return false;
+      worker.claims.add(claim);
+      return true;
+    });
+    return isReserved ? use().finally(() => this.release(worker, claim)) : undefined;
+  }
+
   warmKeys(slots: number): WarmKey[] {
-    return [...new Set(this.poolOf.values())].map((pool) => pool.report(slots)).filter(({ capacity }) => capacity > 0);
+    return [...new Set(this.poolOf.values())]
+      .map((pool) => pool.report(slots, this.restoreMsOf(pool)))
+      .filter(({ capacity }) => capacity > 0);
   }
 
   /** Most recently used first. */
@@ -107,6 +125,36 @@ export class WorkerPools {
     await Promise.all([...this.pools.keys()].map((id) => this.stop(id, "Hearth is shutting down")));
   }
 
+  private async tryToLease(request: WorkerRequest, signal: AbortSignal): Promise<Lease | undefined> {
+    const { plan, protocol, isReplay } = request;
+    const { directories } = this.parts;
+    const mayShare = this.sharesDirectory(plan) && !request.alone;
+    const isShareable = mayShare && (await hasRoomForOutputs(plan.job, plan.job.inputRoot, directories));
+    const claim = { sharing: isShareable ? plan.job : undefined, isBackground: isReplay, hadNeighbours: false };
+    const pool = await this.poolFor(plan);
+    for (const worker of pool.hottest(protocol)) {
+      const canJoin =
+        claim.sharing && worker.spec.sharesDirectory && (await worker.claims.canShareWith(plan.job, directories));
+      signal.throwIfAborted();
+      if (worker.isUsable && (canJoin || worker.active === 0 || (plan.key.multiplex && !worker.claims.isExclusive)))
+        return this.lease(worker, pool, claim);
+    }
+    signal.throwIfAborted();
+    // Waiting for the end of background work takes less than starting a worker.
+    if (!isReplay && pool.usable().some((worker) => worker.claims.isOnlyInBackground)) return undefined;
+    const added = this.tryToAdd(pool, request);
+    return added && this.lease(added, pool, claim);
+  }
+
+  private lease(worker: Worker, pool: KeyPool, claim: Claim): Lease {
+    worker.claims.add(claim);
+    return { worker, pool, claim, release: () => this.release(worker, claim) };
+  }
+
+  private sharesDirectory({ key, settings }: WorkerPlan): boolean {
+    return !key.multiplex && settings.sharedDirectory === true && this.parts.buildDirectories.canBeShared === true;
+  }
+
   private async poolFor({ key, label, job }: WorkerPlan): Promise<KeyPool> {
     const toolFiles = this.pools.get(key.id)?.known.toolFiles ?? (await key.tool.entries());
     const known = { key, label, toolFiles };
@@ -138,13 +186,29 @@ export class WorkerPools {
     const onEnd = (): void => void this.disposeIfDone(worker);
     // In a virtual directory the tool reads its own files from the cache for as long as it runs.
     const releaseTool = this.parts.pins.pin([...pool.known.toolFiles.values()]);
-    const spec = { id: ++this.lastWorkerId, key: plan.key, protocol, coldCause, memoryBytes, onEnd, releaseTool };
+    const [id, sharesDirectory] = [++this.lastWorkerId, this.sharesDirectory(plan)];
+    const spec = {
+      id,
+      key: plan.key,
+      protocol,
+      sharesDirectory,
+      usesSnapshots: usesSnapshots(plan),
+      coldCause,
+      memoryBytes,
+      onEnd,
+      releaseTool,
+    };
     const worker = new Worker(spec, this.parts);
     pool.workers.add(worker);
     this.poolOf.set(worker, pool);
     const fields = { tool: plan.label, key: shortKey(plan.key.id), worker: spec.id, why: coldCause.explanation };
     this.parts.log.info(fields, isReplay ? "prewarming a worker" : "starting a worker");
     return worker;
+  }
+
+  /** Infinite if the key has no snapshot. */
+  private restoreMsOf(pool: KeyPool | undefined): number {
+    return (pool && this.parts.snapshots?.statusOf(pool.known.key.id)?.restoreMs) ?? Number.POSITIVE_INFINITY;
   }
 
   private expectedMemory(pool: KeyPool): number {
@@ -167,7 +231,7 @@ export class WorkerPools {
       idle.map((worker) => ({
         worker,
         idleMs: now - worker.lastUsedAt,
-        warmUpMs: this.poolOf.get(worker)?.warmUpMs ?? 0,
+        warmUpMs: Math.min(this.poolOf.get(worker)?.warmUpMs ?? 0, this.restoreMsOf(this.poolOf.get(worker))),
       })),
     )?.worker;
     if (!victim) return false;
@@ -176,9 +240,9 @@ export class WorkerPools {
     return true;
   }
 
-  private async release(worker: Worker): Promise<void> {
-    worker.active--;
-    worker.lastUsedAt = performance.now();
+  private async release(worker: Worker, claim: Claim): Promise<void> {
+    worker.claims.delete(claim);
+    if (!claim.isExclusive) worker.lastUsedAt = performance.now();
     if (worker.active === 0 && !(worker.hasStarted && worker.isUsable)) {
       worker.retire(ColdReason.REPLACED, "its last worker failed");
     }
@@ -230,4 +294,10 @@ export class WorkerPools {
     this.disposals.delete(worker);
     this.changes.notify();
   }
+}
+
+/** A worker that is meant to be replaced must start afresh, and a connection to another machine cannot be saved. */
+function usesSnapshots({ key, settings }: WorkerPlan): boolean {
+  const { snapshots = true, maxRequests, quitAfterBuild } = settings;
+  return snapshots && maxRequests === undefined && !quitAfterBuild && !asksForNetwork(key.platform);
 }

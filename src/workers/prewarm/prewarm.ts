@@ -9,6 +9,7 @@ import type { WorkerPlan, WorkerPlanner } from "../planning/planner.js";
 import { PROTOCOLS } from "../protocols/all.js";
 import type { Protocol } from "../protocols/protocol.js";
 import type { WorkerRunner } from "../runners/worker-runner.js";
+import { NOT_NEEDED } from "../runners/worker-runner.js";
 import type { IdleTime } from "./idle-time.js";
 
 /** A key that one action used is not worth a process. */
@@ -18,6 +19,7 @@ const MAX_KEYS = 8;
 /** A JVM has compiled its hot paths after about this many requests. */
 const MAX_REPLAYS_PER_KEY = 300;
 const MAX_MS_PER_KEY = 90_000;
+const MAX_REPEATED_MS = 3000;
 const REPLAY_TIMEOUT_MS = 60_000;
 
 export interface PrewarmParts {
@@ -66,8 +68,10 @@ async function prewarmKey(id: string, record: KeyRecord, parts: PrewarmParts, si
       if (!plan) return;
       replays++;
       const outcome = await replay({ plan, protocol }, parts, signal);
+      if (outcome.isRestored) return;
       spentMs += outcome.tookMs;
-      if (outcome.worthRepeating) plans.push(plan);
+      // Real work that arrives has to wait for the end of a replay. The first is slow for any request.
+      if (outcome.worthRepeating && (replays <= lanes || outcome.tookMs < MAX_REPEATED_MS)) plans.push(plan);
     }
   };
   await Promise.all(Array.from({ length: lanes }, lane));
@@ -78,19 +82,17 @@ async function replay(
   request: { plan: WorkerPlan; protocol: Protocol },
   parts: PrewarmParts,
   signal: AbortSignal,
-): Promise<{ worthRepeating: boolean; tookMs: number }> {
+): Promise<{ worthRepeating: boolean; isRestored?: boolean; tookMs: number }> {
   const idle = await parts.idleTime.begin(signal).catch(() => undefined);
   if (!idle) return { worthRepeating: false, tookMs: 0 };
   const start = performance.now();
-  const worthRepeating = await parts.workers
-    .attempt({ ...request, protocolIsGuess: false, isReplay: true }, idle.signal)
-    .then(
-      ({ response }) => successOf(response) !== undefined,
-      // Unless real work interrupted it, its inputs have been evicted or there is no room for its worker.
-      () => idle.signal.aborted,
-    );
+  const outcome = await parts.workers.attempt({ ...request, protocolIsGuess: false, isReplay: true }, idle.signal).then(
+    (result) => ({ worthRepeating: successOf(result.response) !== undefined, isRestored: result === NOT_NEEDED }),
+    // Unless real work interrupted it, its inputs have been evicted or there is no room for its worker.
+    () => ({ worthRepeating: idle.signal.aborted }),
+  );
   idle.end();
-  return { worthRepeating, tookMs: performance.now() - start };
+  return { ...outcome, tookMs: performance.now() - start };
 }
 
 async function planOf(sample: RequestSample, { blobs, planner }: PrewarmParts): Promise<WorkerPlan | undefined> {

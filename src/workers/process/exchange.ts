@@ -48,7 +48,9 @@ export async function exchange(worker: Worker, request: ExchangeRequest, signal:
       await stop(worker, process, { ...request, when: "a request timed out" });
       return { kind: "timed out", fault: `did not answer: ${reason.message}.` };
     }
-    if (request.supportsCancellation) process.cancel(requestId);
+    // A tool may cancel by interrupting a thread, which closes files that other requests are reading.
+    const hasNeighbours = worker.spec.sharesDirectory && worker.active > 1;
+    if (request.supportsCancellation && !hasNeighbours) process.cancel(requestId);
     // Killing a hot process costs more than letting it finish one request.
     const ended = await orNothingAfter(reply, request.cancelGraceMs);
     if (!ended) await stop(worker, process, { ...request, when: "a cancelled request would not end" });

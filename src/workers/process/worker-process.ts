@@ -2,6 +2,7 @@ import { finished } from "node:stream/promises";
 import { orNothingAfter } from "../../base/async/abort.js";
 import { Deferred } from "../../base/async/deferred.js";
 import { messageOf } from "../../base/errors.js";
+import type { Checkpoint, CheckpointRequest } from "../../sandbox/checkpoint/checkpoint.js";
 import type { Exit, Measurement, PipedProcess } from "../../sandbox/sandbox.js";
 import {
   notAResponse,
@@ -32,8 +33,8 @@ export type Reply = WorkResponse | Failure;
 
 export interface ProcessHooks {
   readonly log: LogTail;
-  /** The process has started up, and gets its first request once this settles. */
-  onFirstRead(): Promise<void>;
+  /** The process has started up, and gets its first request once this settles. Unset for a restored one. */
+  readonly onFirstRead?: () => Promise<void>;
 }
 
 /** The conversation with one tool process. After its first fault the process is killed, and answers no more. */
@@ -46,7 +47,7 @@ export class WorkerProcess {
   private fault: string | undefined;
   private brokeProtocol = false;
   private hasExited = false;
-  private hasRead = false;
+  private hasRead: boolean;
   private requests = 0;
   /** Settles once the first request is written. The others wait for that. */
   private firstWritten: Promise<void> | undefined;
@@ -57,6 +58,8 @@ export class WorkerProcess {
     private readonly hooks: ProcessHooks,
   ) {
     this.decoder = protocol.createDecoder();
+    this.hasRead = !hooks.onFirstRead;
+    if (this.hasRead) this.firstWritten = Promise.resolve();
     process.stderr.on("data", (chunk: Buffer) => hooks.log.append(chunk));
     process.stdout.on("data", (chunk: Buffer) => this.receive(chunk));
     this.ended = this.watch();
@@ -90,6 +93,14 @@ export class WorkerProcess {
     return this.process.measure();
   }
 
+  async checkpoint(request: CheckpointRequest): Promise<Checkpoint | undefined> {
+    return this.process.checkpoint?.(request);
+  }
+
+  async raiseLimits(requests: number): Promise<void> {
+    await this.process.raiseLimits?.(requests);
+  }
+
   /** Sends SIGTERM, and kills the process if it is still there after the grace. */
   async terminate(fault: string, graceMs: number): Promise<void> {
     this.fault ??= fault;
@@ -115,7 +126,7 @@ export class WorkerProcess {
   private async writeFirst(message: Buffer): Promise<void> {
     const rest = await waitForFirstRead(this.process, message, () => this.isHealthy && !this.hasExited);
     if (!rest) return;
-    await this.hooks.onFirstRead();
+    await this.hooks.onFirstRead?.();
     this.hasRead = true;
     this.process.stdin.write(rest);
   }
@@ -165,7 +176,7 @@ export class WorkerProcess {
     const outputEnded = finished(stdout).catch(() => {});
     const logEnded = finished(stderr).catch(() => {});
     const end = exited.then(
-      (exit) => ({ exit, how: describe(exit) }),
+      (exit) => ({ exit, how: this.hooks.onFirstRead || exit.limit ? describe(exit) : "ended" }),
       (error: unknown) => ({ exit: undefined, how: `was lost (${messageOf(error)})` }),
     );
 
@@ -180,7 +191,8 @@ export class WorkerProcess {
     stderr.destroy();
     clearTimeout(this.stallTimer);
 
-    const exitCode = this.hasRead && this.requests > 1 ? undefined : this.ownExitCode(exit);
+    const hasServedOthers = !this.hooks.onFirstRead || (this.hasRead && this.requests > 1);
+    const exitCode = hasServedOthers ? undefined : this.ownExitCode(exit);
     const unfinished = this.decoder.unfinished();
     this.fault ??= `${how} before it answered.${unfinished ? ` It ${notAResponse(unfinished).message}` : ""}`;
     const failure = { fault: this.fault, exitCode };

@@ -13,6 +13,7 @@ import type { WorkerKeyStore } from "../key-store.js";
 import type { WorkerPlan } from "../planning/planner.js";
 import { shortKey } from "../planning/worker-key.js";
 import type { WorkerPools } from "../pool/worker-pools.js";
+import type { SnapshotSource } from "../snapshots/snapshot-source.js";
 import { explainOneShot, type PlannedResult, type PlannedRunner } from "./planned-runner.js";
 
 const MAX_REMEMBERED_RESULTS = 100_000;
@@ -26,6 +27,7 @@ export interface AuditParts {
   readonly blobs: BlobStore;
   readonly keyStore: WorkerKeyStore;
   readonly pools: WorkerPools;
+  readonly snapshots?: SnapshotSource | undefined;
   readonly log: Log;
   withdraw(action: ActionId): Promise<void>;
 }
@@ -97,6 +99,7 @@ export class Audit implements PlannedRunner {
     const { keyStore, pools, log, withdraw } = this.parts;
     keyStore.update(key.id, { barred: { reason }, samples: [] });
     await pools.stop(key.id, reason);
+    await this.parts.snapshots?.discard(key);
     const suspect = [...this.unchecked.entries()].filter(([, { keyId }]) => keyId === key.id);
     for (const [id] of suspect) this.unchecked.delete(id);
     await Promise.all([job, ...suspect.map(([, { action }]) => action)].map(withdraw));

@@ -15,16 +15,20 @@ import { type Exchanged, type ExchangeTimeouts, exchange } from "../process/exch
 import type { Worker } from "../process/worker.js";
 import type { Failure } from "../process/worker-process.js";
 import type { InputLists } from "../protocols/input-list.js";
+import type { SnapshotSource } from "../snapshots/snapshot-source.js";
 
 const LOG_BYTES_IN_ERROR = 2 * KiB;
 
 export interface WorkerRunnerOptions extends OutputOptions, ExchangeTimeouts {
   readonly pools: WorkerPools;
   readonly inputLists: InputLists;
+  readonly snapshots: SnapshotSource | undefined;
 }
 
 export interface Attempt extends WorkerRequest {
   readonly protocolIsGuess: boolean;
+  /** A restored worker has failed it already. */
+  readonly isRetry?: boolean;
 }
 
 export interface AttemptResult {
@@ -36,6 +40,15 @@ export interface AttemptResult {
   /** How many requests the key had under way, this one included. */
   readonly concurrency: number;
 }
+
+/** For a replay on a restored worker, which is as hot as replays would make it. */
+export const NOT_NEEDED: AttemptResult = {
+  response: {},
+  ending: "answered",
+  failure: undefined,
+  warm: true,
+  concurrency: 0,
+};
 
 interface StagedLease extends Lease {
   readonly requestDir: RequestDirectory;
@@ -49,26 +62,45 @@ export class WorkerRunner {
   async attempt(attempt: Attempt, signal: AbortSignal): Promise<AttemptResult> {
     const stagingStart = Date.now();
     const staged = await this.acquireAndStage(attempt, signal);
+    let retry: Attempt = { ...attempt, alone: true };
     try {
-      return await this.runOnWorker(attempt, { ...staged, stagingStart }, signal);
+      if (attempt.isReplay && staged.worker.isRestored) return NOT_NEEDED;
+      const result = await this.runOnWorker(attempt, { ...staged, stagingStart }, signal);
+      if (attempt.isReplay) return result;
+      if (result.ending === "broken" && staged.worker.isRestored && staged.worker.answered === 0 && !attempt.isRetry) {
+        await this.discardSnapshot(staged, result);
+        retry = { ...attempt, isRetry: true };
+      } else if (!(await mayBeSpoilt(result, staged))) {
+        return result;
+      }
     } finally {
       staged.requestDir.release();
       await staged.release();
     }
+    return this.attempt(retry, signal);
+  }
+
+  /** The restore seemed to work, but the process did not. */
+  private async discardSnapshot({ worker }: Lease, { failure }: AttemptResult): Promise<void> {
+    const explanation = `its snapshot could not be restored: ${failure?.split("\n")[0]}`;
+    worker.retirement = { reason: ColdReason.RESTORE_FAILED, explanation };
+    await this.options.snapshots?.discard(worker.spec.key);
   }
 
   private async acquireAndStage(attempt: Attempt, signal: AbortSignal): Promise<StagedLease> {
     const { job } = attempt.plan;
     const listing = { protocol: attempt.protocol, workingDirectory: job.command.workingDirectory };
     const inputs = await this.options.inputLists.encode(job.inputRoot, listing);
-    for (;;) {
-      const lease = await this.options.pools.acquire(attempt, signal);
+    for (let { alone = false } = attempt; ; ) {
+      const lease = await this.options.pools.acquire({ ...attempt, alone }, signal);
       const requestDir = await lease.worker.stage(job, signal).catch(async (cause: unknown) => {
         const error = HearthError.from(cause);
         if (error.code === Code.INTERNAL) lease.worker.retire(ColdReason.REPLACED, "its last worker's directory broke");
         await lease.release();
-        throw error;
+        if (error.code !== Code.INTERNAL || !hadNeighbours(lease)) throw error;
+        alone = true;
       });
+      if (!requestDir) continue;
       if (requestDir.toolIsDamaged) lease.worker.retire(ColdReason.REPLACED, "its last worker changed its own files");
       if (lease.worker.isUsable) return { ...lease, requestDir, inputs };
       requestDir.release();
@@ -99,7 +131,7 @@ export class WorkerRunner {
       }
       const durationMs = performance.now() - start;
       use.timeSavedMs = warm ? staged.pool.timeSavedBy(durationMs) : 0;
-      staged.pool.recordRequest({ durationMs, warm, isReplay });
+      staged.pool.recordRequest({ durationMs, warm, restored: use.restored === true, isReplay });
       return { ...outcome, usage: staged.worker.noteAnswer() };
     };
     // A tool may remember that it could not read a file, as a JVM does of a class.
@@ -157,6 +189,16 @@ export class WorkerRunner {
   }
 }
 
+function hadNeighbours({ worker, claim }: Lease): boolean {
+  return worker.spec.sharesDirectory && claim.hadNeighbours;
+}
+
+/** Whether another request in the same directory may have ended the process, or changed this one's inputs. */
+async function mayBeSpoilt({ ending }: AttemptResult, staged: StagedLease): Promise<boolean> {
+  if (!hadNeighbours(staged) || ending === "timed out") return false;
+  return ending !== "answered" || (await staged.requestDir.wasDisturbed?.()) === true;
+}
+
 /** Bazel retries INTERNAL, which suits the crash of a used process but not a wrong protocol. */
 const CODE_OF_ENDING = {
   broken: Code.INTERNAL,
@@ -170,17 +212,18 @@ function describeFailure({ fault }: Failure, { plan }: Attempt, worker: Worker):
 }
 
 function describeUse({ worker }: StagedLease): hearthV1.WorkerUse.$Properties {
-  const { id, key, protocol, coldCause } = worker.spec;
-  const warm = worker.answered > 0;
+  const [{ id, key, protocol }, { coldCause }] = [worker.spec, worker];
+  const warm = worker.experience > 0;
   return {
     warm,
+    restored: worker.isRestored && worker.answered === 0,
     coldReason: warm ? ColdReason.NONE : coldCause.reason,
     explanation: warm ? "" : coldCause.explanation,
     key: key.id,
     workerId: id,
-    earlierRequests: worker.answered,
+    earlierRequests: worker.experience,
     protocol: protocol.name,
-    multiplexed: key.multiplex,
+    multiplexed: worker.takesManyRequests,
   };
 }
 

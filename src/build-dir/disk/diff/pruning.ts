@@ -30,12 +30,12 @@ export class Pruning {
   /** Without a digest, the folder is left with no inputs. */
   async run(visit: Visit, digest: Digest | undefined): Promise<void> {
     const { folder, staged, path, keep } = visit;
-    const { directories, spares, spareGroup: group } = this.staging;
+    const { directories, spares, spareGroup: group, isShared } = this.staging;
     const wanted = digest ? await directories.load(digest) : NO_INPUTS;
     staged.digest = undefined;
     for (const [name, child] of staged.children) {
       const entry = wanted.get(name);
-      const isKept = child.kind !== "leaf" && lists(keep, name, child.kind === "directory");
+      const isKept = child.kind !== "leaf" && (isShared || lists(keep, name, child.kind === "directory"));
       if (entry && canServe(child, entry)) {
         if (child.kind !== "directory" || entry.kind !== "directory" || holdsTree(child, entry.digest)) continue;
         if (isKept || (await this.changesInPlace(child, entry.digest))) {
@@ -65,7 +65,7 @@ export class Pruning {
     await this.run(visit, undefined);
     visit.staged.isInput = false;
     visit.staged.totals = sumTotals(visit.staged.children.values());
-    settleFolder(visit);
+    if (!this.staging.isShared) settleFolder(visit);
   }
 }
 

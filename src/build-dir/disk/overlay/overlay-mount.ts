@@ -14,12 +14,11 @@ import { join } from "node:path";
 import { execa } from "execa";
 import { failedPrecondition, messageOf } from "../../../base/errors.js";
 import { IS_LINUX } from "../../../base/os/libc.js";
-import { DEFAULT_PATH } from "../../../sandbox/sandbox.js";
+import { HELPER_OPTIONS } from "../../../sandbox/helper-programs.js";
 import { createStub } from "./stubs.js";
 
 /** With `volatile` the overlay never waits for the disk: nothing in it outlives Hearth. */
 const OPTIONS = "lowerdir=lower,upperdir=upper,workdir=work,metacopy=on,redirect_dir=on,index=off,volatile";
-const HELPER_OPTIONS = { env: { PATH: DEFAULT_PATH }, extendEnv: false, reject: false, timeout: 10_000 } as const;
 
 export interface OverlayMount {
   readonly lower: string;

@@ -1,0 +1,77 @@
+import { existsSync, readFileSync } from "node:fs";
+import { z } from "zod";
+import { orIfGone } from "../launcher/procfs.js";
+
+/** What must be known, beside the files in a checkpoint's folder, to restore it. */
+export const checkpointSchema = z.object({
+  /** The command's PID in its sandbox. */
+  root: z.number(),
+  highestPid: z.number(),
+  uptimeSeconds: z.number(),
+  /** CRIU's names for the command's stdin, stdout and stderr. */
+  streams: z.array(z.string()),
+  /** Likewise for the open files that are saved in the folder. */
+  copies: z.array(z.string()),
+});
+export type Checkpoint = z.infer<typeof checkpointSchema>;
+
+export interface SavedProcess {
+  readonly folder: string;
+  readonly checkpoint: Checkpoint;
+}
+
+export interface CheckpointRequest {
+  /** Empty, and closed to other users. */
+  readonly folder: string;
+  /** From the input root: what the process has made there. It is saved, as its temporary folders are. */
+  readonly ownPaths: readonly string[];
+  /** Whether a restored process will find this input in place. Any other that it has open is saved. */
+  willBeStaged(path: string): boolean;
+}
+
+/** The names in a checkpoint's folder, beside CRIU's images. */
+export const Names = {
+  files: "files.tar",
+  log: "criu.log",
+  copy: (index: number): string => `open-${index}`,
+};
+
+/** CRIU runs inside the sandbox, and reaches the folder by this descriptor, which the command never has. */
+export const FOLDER = { descriptor: 7, path: "/proc/self/fd/7" };
+export const CRIU_OPTIONS = [
+  "--no-default-config",
+  "--images-dir",
+  FOLDER.path,
+  "--log-file",
+  Names.log,
+  "--file-locks",
+  "--manage-cgroups=ignore",
+];
+
+export function withFolderOpen(folder: string): [string, ...string[]] {
+  return ["/bin/sh", "-c", `exec ${FOLDER.descriptor}<"$0" && exec "$@"`, folder];
+}
+
+/** CRIU's own processes must not take the numbers of those that it restores. */
+export function skippingPids({ highestPid }: Checkpoint): string[] {
+  return ["/bin/sh", "-c", `echo ${highestPid} > /proc/sys/kernel/ns_last_pid && exec "$@"`, "sh"];
+}
+
+/** It is among the system folders, so a sandbox has it too. */
+export function findCriu(): string | undefined {
+  return ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin"]
+    .map((folder) => `${folder}/criu`)
+    .find(existsSync);
+}
+
+/** CRIU logs these as it probes the kernel, and carries on. */
+const HARMLESS = /^(tun:|rlimit: Can't setup RLIMIT_NOFILE)/;
+
+/** The first error in CRIU's log, which is the cause of the others. */
+export function criuError(folder: string): string | undefined {
+  const log = orIfGone("", () => readFileSync(`${folder}/${Names.log}`, "utf8"));
+  const line = [...log.matchAll(/Error \([^)]*\): (.*)/g)]
+    .map(([, text = ""]) => text)
+    .find((it) => !HARMLESS.test(it));
+  return line && `CRIU says: ${line}`;
+}

@@ -1,0 +1,116 @@
+import { createReadStream, createWriteStream, lstatSync, readdirSync, readFileSync } from "node:fs";
+import { uptime } from "node:os";
+import { join } from "node:path";
+import { pipeline } from "node:stream/promises";
+import { execa } from "execa";
+import type { Owner } from "../../base/os/owner.js";
+import { asUser, HELPER_OPTIONS } from "../helper-programs.js";
+import { orIfGone } from "../launcher/procfs.js";
+import {
+  type Checkpoint,
+  type CheckpointRequest,
+  CRIU_OPTIONS,
+  criuError,
+  Names,
+  withFolderOpen,
+} from "./checkpoint.js";
+import { whileFrozen } from "./frozen-tree.js";
+import { type OpenFile, openFileAt, openFilesOf } from "./open-files.js";
+
+const TEMPORARY_FOLDERS = ["tmp", "var/tmp", "dev/shm"];
+/** The supervisor's descriptors for its command's stdin, stdout and stderr. */
+const STREAMS = [0, 1, 3];
+
+const CAPABILITIES = "+checkpoint_restore,+sys_admin,+sys_ptrace,+net_admin,+dac_override,+dac_read_search";
+
+export interface DumpTarget {
+  readonly criu: string;
+  readonly owner: Owner;
+  readonly supervisor: number;
+  /** The command's PID in its sandbox. */
+  readonly root: number;
+  /** As the command sees it. */
+  readonly inputRoot: string;
+}
+
+/** Saves a command that then runs on. Only its processes are saved, and not the sandbox around them. */
+export function dump(target: DumpTarget, request: CheckpointRequest): Promise<Checkpoint> {
+  const { supervisor, root, inputRoot } = target;
+  return whileFrozen(target, async (tree) => {
+    const pids = tree.map(({ pid }) => pid);
+    const own = new Set(request.ownPaths);
+    const inInputRoot = ({ path }: OpenFile): string | undefined =>
+      path?.startsWith(`${inputRoot}/`) ? path.slice(inputRoot.length + 1) : undefined;
+    const needsCopy = (file: OpenFile): boolean => {
+      const input = inInputRoot(file);
+      return input === undefined ? file.path === undefined : !own.has(input) && !request.willBeStaged(input);
+    };
+    const open = await openFilesOf(pids);
+    const copies = open.filter((file) => file.stats.isFile() && needsCopy(file));
+    for (const [index, { link, stats }] of copies.entries()) {
+      const path = join(request.folder, Names.copy(index));
+      await pipeline(createReadStream(link), createWriteStream(path, { mode: Number(stats.mode) & 0o777 }));
+    }
+    const directories = open.filter((file) => file.stats.isDirectory()).flatMap((file) => inInputRoot(file) ?? []);
+    await saveFiles(target, request.folder, [...new Set([...directories, ...own])]);
+
+    const streams = STREAMS.map(
+      (descriptor) => openFileAt(`/proc/${supervisor}/fd/${descriptor}`, supervisor)?.id ?? "",
+    );
+    const checkpoint = { root, streams, copies: copies.map(({ id }) => id), highestPid: highestPidOf(pids) };
+    await runCriu(target, request.folder, [...streams, ...checkpoint.copies]);
+    return { ...checkpoint, uptimeSeconds: Math.ceil(uptime()) };
+  });
+}
+
+/** As the command's own user, so that no link of its making leads anywhere that it could not go. */
+async function saveFiles(
+  { supervisor, owner, inputRoot }: DumpTarget,
+  folder: string,
+  paths: readonly string[],
+): Promise<void> {
+  const exists = (path: string): boolean =>
+    orIfGone(false, () => Boolean(lstatSync(`/proc/${supervisor}/root/${path}`)));
+  const input = paths
+    .map((path) => `${inputRoot.slice(1)}/${path}`)
+    .filter(exists)
+    .map((path) => `${path}\0`)
+    .join("");
+  const tar = ["tar", "-cS", "--format=posix", "-C", "/", ...TEMPORARY_FOLDERS, "--no-recursion", "--null", "-T", "-"];
+  const stdout = { file: join(folder, Names.files) };
+  const options = { ...HELPER_OPTIONS, input, stdout, buffer: { stdout: false } };
+  const saved = await execa("nsenter", ["-t", `${supervisor}`, "--mount", "--root", ...asUser(owner), ...tar], options);
+  if (saved.failed) throw new Error(`its files cannot be saved: ${saved.stderr || saved.shortMessage}`);
+}
+
+async function runCriu(
+  { criu, owner, supervisor, root }: DumpTarget,
+  folder: string,
+  external: readonly string[],
+): Promise<void> {
+  const [shell, ...args] = withFolderOpen(folder);
+  const enter = ["nsenter", "-t", `${supervisor}`, "--all", "--root", "--wd"];
+  // In a container root may lack CAP_SYS_RESOURCE, without which it cannot read the limits of another user's process.
+  const asOwner = ["setpriv", `--reuid=${owner.uid}`, `--regid=${owner.gid}`, "--clear-groups"];
+  const capabilities = [`--inh-caps=${CAPABILITIES}`, `--ambient-caps=${CAPABILITIES}`];
+  const options = [
+    ...CRIU_OPTIONS,
+    "--unprivileged",
+    "--leave-running",
+    ...external.flatMap((id) => ["--external", id]),
+  ];
+  const ran = await execa(
+    shell,
+    [...args, ...enter, ...asOwner, ...capabilities, criu, "dump", "--tree", `${root}`, ...options],
+    HELPER_OPTIONS,
+  );
+  if (ran.failed) throw new Error(criuError(folder) ?? (ran.stderr || ran.shortMessage));
+}
+
+/** Of all threads, as the sandbox numbers them. */
+function highestPidOf(pids: readonly number[]): number {
+  const threads = pids.flatMap((pid) =>
+    readdirSync(`/proc/${pid}/task`).map((thread) => `/proc/${pid}/task/${thread}/status`),
+  );
+  return Math.max(...threads.map((path) => Number(/^NSpid:.*\s(\d+)$/m.exec(readFileSync(path, "utf8"))?.[1] ?? 0)));
+}

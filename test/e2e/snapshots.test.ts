@@ -1,0 +1,234 @@
+import { randomBytes } from "node:crypto";
+import * as fs from "node:fs";
+import { join } from "node:path";
+import { brotliDecompressSync } from "node:zlib";
+import { execa } from "execa";
+import { describe, expect, it } from "vitest";
+import { Code } from "../../src/base/errors.js";
+import { ColdReason } from "../../src/workers/cold-reason.js";
+import { startExecutor, startHearth, temporaryFolder } from "../support/fixtures.js";
+import { HEARTH } from "../support/hearth.js";
+import { processesWith } from "../support/processes.js";
+import { LARGE } from "../support/trees.js";
+import { afterMounting } from "../support/users.js";
+import { MULTIPLEX, PROTO, SHARED, Tool } from "../support/workers.js";
+
+const SLOW = { timeout: 60_000, interval: 200 };
+const SECRET_SOURCE = "a source that only this worker has seen";
+/** It takes a second of CPU time, which makes the worker worth a snapshot. */
+const WARM_UP = `while (process.cpuUsage().user < 1.1e6); self.state.source = "${SECRET_SOURCE}"; return self.id`;
+const WHO = 'return self.id + " " + self.requests';
+
+function configWith({ workers = {}, ...config } = {}) {
+  return {
+    sandbox: "namespaces",
+    ...config,
+    workers: { prewarm: false, ...workers, snapshots: { minRequests: 2, ...workers.snapshots } },
+  };
+}
+
+const count = (text, part) => text.split(part).length - 1;
+
+/** Gives the id of the process that was saved. */
+async function heat({ client }, executor, tool, { program = "", files = {} } = {}) {
+  const before = count(executor.stderr, "snapshot");
+  const { stderr: id } = await client.run(tool.action(WARM_UP, { files }));
+  await client.run(tool.action(program, { files }));
+  await expect.poll(() => count(executor.stderr, "snapshot"), SLOW).toBeGreaterThan(before);
+  return id;
+}
+
+/** A server that has been restarted after it took a snapshot. */
+async function restarted({ tool = new Tool(), config = {}, between = (_) => {}, prefix = undefined, ...heating } = {}) {
+  const options = { home: temporaryFolder(), config: configWith(config) };
+  const first = await startHearth({ ...options, prefix });
+  const id = await heat(first, first, tool, heating);
+  expect(first.stderr).toContain("saved a snapshot");
+  await first.stop();
+  await between(first);
+  return { hearth: await startHearth(options), id, tool };
+}
+
+function cacheFiles({ dataDir }) {
+  const folder = join(dataDir, "cache");
+  return fs
+    .readdirSync(folder, { recursive: true })
+    .map((name) => join(folder, name))
+    .filter((path) => fs.statSync(path).isFile());
+}
+
+describe.each([
+  ["a worker", PROTO, "overlay"],
+  ["a worker in copied inputs", PROTO, "naive"],
+  ["a multiplex worker", MULTIPLEX, "overlay"],
+  ["a worker that shares its directory", SHARED, "overlay"],
+])("%s", (_, platform, buildDir) => {
+  it("goes on after a restart where it was, with its files and in the same sandbox", async () => {
+    const program = `fs.writeFileSync("/tmp/notes", "kept"); self.state.log = fs.openSync("/tmp/log", "a");
+      self.state.input = fs.openSync(require("path").join(request.sandboxDir ?? "", "lib/old.jar"));
+      fs.writeFileSync("/tmp/gone", "unlinked"); self.state.gone = fs.openSync("/tmp/gone"); fs.unlinkSync("/tmp/gone")`;
+    const files = { "lib/old.jar": LARGE[0] };
+    const { hearth, id, tool } = await restarted({
+      tool: new Tool({ platform }),
+      config: { buildDir },
+      program,
+      files,
+    });
+    const look = `fs.writeSync(self.state.log, "more"); write("out", read("in"));
+      const { input, gone } = self.state, status = fs.readFileSync("/proc/self/status", "utf8");
+      return [self.id, self.requests, list(), fs.readFileSync("/tmp/notes"), fs.readFileSync("/tmp/log"), fs.readFileSync(input).length,
+        fs.readFileSync(gone), process.getuid(), /CapEff:\\s0+\\s+CapBnd:\\s0+\\s/.test(status), fs.existsSync("${hearth.dataDir}")].join()`;
+    const ran = await hearth.client.run(tool.action(look, { files: { in: "new" }, outputs: ["out"] }));
+    expect(ran).toMatchObject({
+      stderr: `${id},3,in out request worker.cjs,kept,more,${LARGE[0].length},unlinked,65534,true,false`,
+      files: { out: "new" },
+      use: { restored: true, warm: true, earlierRequests: 2 },
+    });
+    expect((await hearth.client.run(tool.action(WHO))).use).toMatchObject({ restored: false, warm: true });
+    expect(await hearth.pools()).toMatchObject([{ restoredRequests: 1, workers: [{ restored: true }] }]);
+    expect(await hearth.metric(`hearth_actions_total{kind="restored",mnemonic="${tool.tag.slice(0, 13)}"}`)).toBe(1);
+    await hearth.stop();
+    expect(processesWith(tool.tag)).toEqual([]);
+  });
+});
+
+it("restores a second worker for a burst, and one that was evicted, from the snapshot of a restored one", async () => {
+  const { hearth, id, tool } = await restarted({ config: { workers: { maxTotal: 2 } } });
+  await heat(hearth, hearth, tool);
+  const burst = await Promise.all(
+    [1, 2].map((n) => hearth.client.run(tool.action(`await sleep(1500 + ${n}); ${WHO}`))),
+  );
+  expect(burst.map(({ stderr }) => stderr)).toEqual([`${id} 5`, `${id} 5`]);
+  expect(burst.map(({ use }) => use.restored).sort()).toEqual([false, true]);
+  await Promise.all([new Tool(), new Tool()].map((other) => hearth.client.run(other.action("await sleep(1000)"))));
+  expect(await hearth.client.run(tool.action("return self.id"))).toMatchObject({ stderr: id, use: { restored: true } });
+});
+
+it("restores at start, before any request, and replays nothing", async () => {
+  const { hearth, id, tool } = await restarted({ config: { workers: { prewarm: true } } });
+  await expect.poll(() => hearth.stderr, SLOW).toContain("prewarming is done");
+  expect(await hearth.client.run(tool.action(WHO))).toMatchObject({ stderr: `${id} 3`, use: { restored: true } });
+});
+
+it("ends a restored worker that times out, and holds it to the limits", async () => {
+  const { hearth, tool } = await restarted({ config: { limits: { memory: "300MiB" } } });
+  const onTerm = 'process.on("SIGTERM", () => { console.error("told to end"); process.exit(1) }); await sleep(1e6)';
+  expect(await hearth.client.run(tool.action(onTerm, { timeoutMs: 500 }))).toMatchObject({
+    code: Code.DEADLINE_EXCEEDED,
+    stderr: expect.stringContaining("told to end"),
+    use: { restored: true },
+  });
+  expect((await hearth.client.run(tool.action(""))).use.restored).toBe(true);
+  expect((await hearth.client.run(tool.action("self.state.big = Buffer.alloc(600e6, 1)"))).error).toContain(
+    "limits.memory",
+  );
+});
+
+it("never lets a restored worker's clock go back", async () => {
+  const prefix = ["unshare", "--time", "--monotonic=500000", "--boottime=500000"];
+  const { hearth, tool } = await restarted({ prefix, program: "self.state.then = process.hrtime()[0]" });
+  const ran = await hearth.client.run(tool.action("await sleep(10); return process.hrtime()[0] >= self.state.then"));
+  expect(ran).toMatchObject({ stderr: "true", use: { restored: true } });
+});
+
+describe("a worker starts cold, once and with the reason,", () => {
+  async function expectColdStart({ hearth, id, tool }, reason, program = WHO) {
+    const ran = await hearth.client.run(tool.action(program));
+    expect(ran).toMatchObject({ code: 0, exitCode: 0, use: { warm: false, coldReason: ColdReason.RESTORE_FAILED } });
+    expect(ran.use.explanation).toMatch(reason);
+    expect(ran.stderr).not.toContain(id);
+    await hearth.client.run(tool.action("process.exit(1)"));
+    expect((await hearth.client.run(tool.action(WHO))).use.coldReason).toBe(ColdReason.REPLACED);
+  }
+
+  it("if its snapshot is damaged", async () => {
+    const damage = (first) => {
+      const [largest] = cacheFiles(first)
+        .filter((path) => path.includes("/files/"))
+        .sort((a, b) => fs.statSync(b).size - fs.statSync(a).size);
+      fs.writeFileSync(largest, "damage", { flag: "r+" });
+    };
+    await expectColdStart(await restarted({ between: damage }), /could not be restored.*corrupt/);
+  });
+
+  it("if a system file has changed", async () => {
+    const folder = temporaryFolder();
+    fs.writeFileSync(join(folder, "library"), "one");
+    const config = { isolation: { readOnlyPaths: [folder] } };
+    const between = () => fs.writeFileSync(join(folder, "library"), "two");
+    await expectColdStart(await restarted({ config, between }), /other system files/);
+  });
+
+  it("if the restored process dies on its first request", async () => {
+    await expectColdStart(await restarted(), /could not be restored.*ended/, "if (self.requests > 1) process.exit(1)");
+  });
+});
+
+it("says why a worker cannot be saved, and lets it run on", async () => {
+  const [hearth, tool] = [await startHearth({ config: configWith() }), new Tool()];
+  const id = await heat(hearth, hearth, tool, {
+    program: 'require("child_process").execSync("sleep 600 <&- >&- 2>&- &")',
+  });
+  expect(await hearth.command("workers")).toMatch(/cannot be saved in a snapshot: it has started a process/);
+  expect((await hearth.client.run(tool.action(WHO))).stderr).toBe(`${id} 3`);
+});
+
+describe("a snapshot is deleted", () => {
+  it("by `hearth workers stop`", async () => {
+    const [hearth, tool] = [await startHearth({ config: configWith() }), new Tool()];
+    await heat(hearth, hearth, tool);
+    await hearth.command("workers", "stop", (await hearth.pools())[0].key);
+    expect((await hearth.client.run(tool.action(WHO))).use.warm).toBe(false);
+  });
+
+  it("by an audit's verdict", async () => {
+    const { hearth, tool } = await restarted({ config: { workers: { auditRate: 1 } } });
+    const ran = await hearth.client.run(tool.action('write("out", self.requests)', { outputs: ["out"] }));
+    expect(ran.files).toEqual({ out: "1" });
+    await hearth.stop();
+    fs.rmSync(join(hearth.dataDir, "worker-keys.json"));
+    const next = await startHearth({ home: hearth.home, config: configWith() });
+    expect((await next.client.run(tool.action(WHO))).use).toMatchObject({
+      warm: false,
+      coldReason: ColdReason.FIRST_USE,
+    });
+  });
+});
+
+it("passes a snapshot through the store only to executors that have the secret, and never in the clear", async () => {
+  const secretFile = join(temporaryFolder(), "secret");
+  fs.writeFileSync(secretFile, randomBytes(32).toString("hex"));
+  const auth = {
+    apiKeys: [{ name: "executors", key: "e".repeat(32), grants: [{ instances: ["*"], roles: ["executor"] }] }],
+    anonymous: [{ instances: ["*"], roles: ["admin"] }],
+  };
+  const [server, tool] = [await startHearth({ config: { slots: 0, auth } }), new Tool()];
+  const addExecutor = (name, snapshots) =>
+    startExecutor(server.url, name, {
+      env: { HEARTH_API_KEY: "e".repeat(32) },
+      config: configWith({ workers: { snapshots } }),
+    });
+  const first = await addExecutor("first", { secretFile });
+  const id = await heat(server, first, tool);
+  await first.stop();
+  const sealed = cacheFiles(server).filter((path) => path.includes("/files/"));
+  expect(sealed.length).toBeGreaterThan(1);
+  for (const bytes of sealed.map((path) => fs.readFileSync(path))) {
+    expect(bytes.includes(id)).toBe(false);
+    expect(() => brotliDecompressSync(bytes)).toThrow();
+  }
+
+  const stranger = await addExecutor("stranger", {});
+  expect((await server.client.run(tool.action(WHO))).use.warm).toBe(false);
+  await stranger.stop();
+  await addExecutor("second", { secretFile });
+  expect(await server.client.run(tool.action(WHO))).toMatchObject({ executor: "second", stderr: `${id} 3` });
+});
+
+it.each([
+  ["that it works", [], /snapshots +ok +a process was saved and restored/],
+  ["that CRIU is missing", afterMounting("mount -t tmpfs none /usr/sbin"), /snapshots +warning .*need CRIU/],
+])("`hearth doctor` says %s", async (_, prefix, finding) => {
+  const [program, ...args] = [...prefix, process.execPath, HEARTH, "doctor", "--server", "grpc://127.0.0.1:1"];
+  expect((await execa(program, [...args, "--data-dir", temporaryFolder()], { reject: false })).stdout).toMatch(finding);
+});
