@@ -1,5 +1,5 @@
 import { deepStrictEqual, ok } from "node:assert/strict";
-import { readFileSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { Workspace, writeFiles } from "../test/support/bazel.js";
 import type { Hearth } from "../test/support/hearth.js";
@@ -36,6 +36,23 @@ export class JavaBuilds {
   remote(hearth: Hearth, ...flags: string[]): Promise<number> {
     this.workspace.useRc(hearth.bazelrc);
     return this.build("remote", "--noremote_accept_cached", ...flags);
+  }
+
+  /** Compiles everything again with Bazel's workers left running, which `bazel clean` would end. */
+  async recompile(hearth?: Hearth): Promise<number> {
+    const strategy = hearth ? "remote" : "worker";
+    this.workspace.useRc(hearth?.bazelrc ?? []);
+    const paths = this.workspace.listOutputs(this.jars);
+    for (const path of paths) rmSync(join(this.workspace.folder, "bazel-bin", path));
+    const { seconds, processes } = await this.workspace.run(
+      "build",
+      "//java/...",
+      `--strategy=Javac=${strategy}`,
+      "--noremote_accept_cached",
+    );
+    ok((processes[strategy] ?? 0) >= paths.length, `unexpected processes: ${JSON.stringify(processes)}`);
+    deepStrictEqual(this.workspace.hashOutputs(this.jars), this.reference);
+    return seconds;
   }
 
   heat(hearth: Hearth, builds: number = BUILDS_TO_HEAT): Promise<number[]> {

@@ -7,7 +7,7 @@ import { java } from "./java.js";
 import { junit } from "./junit.js";
 import { largeCache } from "./large-cache.js";
 import { latency } from "./latency.js";
-import { multiplex } from "./multiplex.js";
+import { libraries } from "./libraries.js";
 import { overhead } from "./overhead.js";
 import { prewarm } from "./prewarm.js";
 import { recording } from "./recording.js";
@@ -26,7 +26,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
   Object.entries({
     java,
     guava,
-    multiplex,
+    libraries,
     prewarm,
     typescript,
     isolation,

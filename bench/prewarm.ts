@@ -3,18 +3,21 @@ import { Hearth, makeTemporaryFolder, removeFolder } from "../test/support/heart
 import { JavaBuilds } from "./java-builds.js";
 import { figure, median, millisOf, ratio, repeat, using } from "./report.js";
 
-/** The first build after a restart, with and without prewarming. */
+const NO_SNAPSHOTS = { snapshots: { enabled: false } };
+
+/** The first build after a restart, with and without prewarming by replays. */
 export function prewarm(): Promise<void> {
   const home = makeTemporaryFolder();
   return using(JavaBuilds.open(), async (builds) => {
-    const hot = await using(Hearth.start({ home }), async (hearth) => {
+    const hot = await using(Hearth.start({ home, config: { workers: NO_SNAPSHOTS } }), async (hearth) => {
       await builds.heat(hearth);
       return median(await repeat(3, () => builds.remote(hearth)));
     });
-    const cold = await using(Hearth.start({ home, config: { workers: { prewarm: false } } }), (hearth) =>
-      builds.remote(hearth),
+    const cold = await using(
+      Hearth.start({ home, config: { workers: { ...NO_SNAPSHOTS, prewarm: false } } }),
+      (hearth) => builds.remote(hearth),
     );
-    const prewarmed = await using(Hearth.start({ home }), async (hearth) => {
+    const prewarmed = await using(Hearth.start({ home, config: { workers: NO_SNAPSHOTS } }), async (hearth) => {
       figure("prewarming, in idle time", (await millisOf(() => prewarmingEnds(hearth))) / 1000, "s");
       return builds.remote(hearth);
     });

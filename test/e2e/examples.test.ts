@@ -6,9 +6,10 @@ import { writeFiles } from "../support/bazel.js";
 import { exampleWorkspace } from "../support/examples.js";
 import { startHearth } from "../support/fixtures.js";
 import { REPOSITORY } from "../support/hearth.js";
+import { descendantsOf } from "../support/processes.js";
 
-async function open(name) {
-  const hearth = await startHearth();
+async function open(name, config = {}) {
+  const hearth = await startHearth({ config });
   const workspace = exampleWorkspace(name, hearth);
   onTestFinished(() => workspace.dispose());
   return { hearth, workspace };
@@ -61,6 +62,39 @@ it("compiles the TypeScript example warm, and does not serve a changed file from
   );
   expect(await hearth.pools()).toMatchObject([{ tool: "TsCompile", requests: 4, warmRequests: 3 }]);
 });
+
+it.each([
+  ["Kotlin", "kt"],
+  ["Scala", "scala"],
+])(
+  "compiles the %s example warm and restored, to a local worker's jars, and sees a changed dependency",
+  async (language, ending) => {
+    const { hearth, workspace } = await open(language.toLowerCase(), { workers: { snapshots: { minRequests: 2 } } });
+    const [jars, tool] = [/^\w+\/(main|greeting)\.jar$/, `${language}Compile`];
+    const pool = async () => (await hearth.pools()).find((it) => it.tool === tool);
+    expect((await workspace.run("build", "//app", "--remote_executor=")).processes.worker).toBeGreaterThanOrEqual(2);
+    const local = workspace.hashOutputs(jars);
+    expect(Object.keys(local)).toHaveLength(2);
+
+    await workspace.run("clean");
+    expect((await workspace.run("run", "//app")).output).toContain(`Hello, world, from a warm ${language} compiler.`);
+    expect(workspace.hashOutputs(jars)).toEqual(local);
+    await expect
+      .poll(pool, { timeout: 120_000, interval: 1000 })
+      .toMatchObject({ requests: 2, warmRequests: 1, snapshotBytes: expect.toSatisfy(Boolean) });
+
+    for (const pid of descendantsOf(hearth.process.pid, "java")) process.kill(pid, "SIGKILL");
+    await workspace.cleanBuild("//app", "--noremote_accept_cached");
+    expect(workspace.hashOutputs(jars)).toEqual(local);
+    expect(await pool()).toMatchObject({ requests: 4, warmRequests: 3, restoredRequests: 1 });
+
+    const path = `greeting/Greeting.${ending}`;
+    writeFiles(workspace.folder, {
+      [path]: readFileSync(join(workspace.folder, path), "utf8").replace("name: String", "name: Int"),
+    });
+    expect((await workspace.attempt("build", "//app")).output).toMatch(/app\/Main\.\w+:\d+.*type mismatch/);
+  },
+);
 
 it("serves the Buck2 example's worker with requests in Buck2's shape", async () => {
   const { client } = await startHearth();

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { Workspace, writeFiles } from "../support/bazel.js";
-import { sharedHearth } from "../support/fixtures.js";
+import { sharedHearth, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { DOWNLOAD_EVERYTHING, JAVA_LIBRARIES, JAVAC_OUTPUTS, javaWorkspace } from "../support/java-workspace.js";
 import { SANDBOXED_SETUPS } from "../support/setups.js";
 
@@ -28,6 +28,7 @@ describe.each(SANDBOXED_SETUPS)("with sandbox $sandbox and $buildDir directories
     const [pool, ...others] = await hearth.server.pools();
     expect([pool.tool, pool.requests, others]).toEqual(["Javac", JAVA_LIBRARIES, []]);
     expect(pool.warmRequests).toBeGreaterThanOrEqual(JAVA_LIBRARIES - 2);
+    if (config.buildDir !== "virtual") expect(pool).toMatchObject({ multiplexed: true, workers: [expect.anything()] });
   });
 
   it("serves the next clean build from the cache", async () => {
@@ -55,4 +56,26 @@ describe.each(SANDBOXED_SETUPS)("with sandbox $sandbox and $buildDir directories
     expect(run.output).toMatch(/sum is 42.*PASSED/s);
     expect(Object.keys(run.processes).sort()).toEqual(["internal", "remote"]);
   });
+});
+
+it("makes the outputs of a local build with eight compiles at once in one JVM, also when that has been restored", async () => {
+  const options = { home: temporaryFolder(), config: { slots: 8 } };
+  const build = async (hearth) => {
+    workspace.useRc(hearth.bazelrc);
+    await workspace.cleanBuild(
+      "//java/...",
+      "--strategy=Javac=remote",
+      "--noremote_accept_cached",
+      ...DOWNLOAD_EVERYTHING,
+    );
+    expect(workspace.hashOutputs(JAVAC_OUTPUTS)).toEqual(localOutputs);
+    return hearth.pools();
+  };
+  const first = await startHearth(options);
+  expect(await build(first)).toMatchObject([{ workers: [{ restored: false }] }]);
+  await expect.poll(() => first.stderr, { timeout: 120_000 }).toContain("snapshot");
+  await first.stop();
+  expect(await build(await startHearth(options))).toMatchObject([
+    { warmRequests: JAVA_LIBRARIES, workers: [{ restored: true }] },
+  ]);
 });

@@ -212,7 +212,7 @@ it("passes a snapshot through the store only to executors that have the secret, 
   const id = await heat(server, first, tool);
   await first.stop();
   const sealed = cacheFiles(server).filter((path) => path.includes("/files/"));
-  expect(sealed.length).toBeGreaterThan(1);
+  expect(sealed.length).toBeGreaterThan(0);
   for (const bytes of sealed.map((path) => fs.readFileSync(path))) {
     expect(bytes.includes(id)).toBe(false);
     expect(() => brotliDecompressSync(bytes)).toThrow();

@@ -10,8 +10,10 @@ export function exampleWorkspace(name: string, hearth: Hearth): Workspace {
     cpSync(join(REPOSITORY, from), to, { recursive: true, filter: (path) => !/\/bazel-[^/]*$/.test(path) });
   copy(`examples/${name}`, workspace.folder);
   copy("rules", join(workspace.home, "rules"));
-  // In place of `npm install`, which would need the network.
+  // In place of `npm install` or `mvn`, which would need the network.
   if (name === "typescript") copy("node_modules/typescript-5", join(workspace.folder, "node_modules/typescript"));
+  if (["kotlin", "scala"].includes(name))
+    copy(`node_modules/.cache/compilers/${name}/compiler`, join(workspace.folder, "compiler"));
   const rc = readFileSync(join(REPOSITORY, "examples/hearth.bazelrc"), "utf8");
   writeFiles(workspace.home, { "examples/hearth.bazelrc": rc.replaceAll("grpc://127.0.0.1:8980", hearth.url) });
   return workspace;

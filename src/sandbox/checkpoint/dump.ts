@@ -5,7 +5,7 @@ import { pipeline } from "node:stream/promises";
 import { execa } from "execa";
 import type { Owner } from "../../base/os/owner.js";
 import { asUser, HELPER_OPTIONS } from "../helper-programs.js";
-import { orIfGone } from "../launcher/procfs.js";
+import { orIfGone, readProcFile } from "../launcher/procfs.js";
 import {
   type Checkpoint,
   type CheckpointRequest,
@@ -76,7 +76,13 @@ async function saveFiles(
     .filter(exists)
     .map((path) => `${path}\0`)
     .join("");
-  const tar = ["tar", "-cS", "--format=posix", "-C", "/", ...TEMPORARY_FOLDERS, "--no-recursion", "--null", "-T", "-"];
+  const shown = [...readProcFile(supervisor, "mountinfo").matchAll(/^(?:\S+ ){4}\/((?:var\/)?tmp\/\S+)/gm)];
+  const tar = [
+    ...["tar", "-cS", "--format=posix", "-C", "/", "--anchored", "--no-wildcards"],
+    // One of isolation.readOnlyPaths may lie in a temporary folder.
+    ...shown.map(([, path]) => `--exclude=${path}`),
+    ...[...TEMPORARY_FOLDERS, "--no-recursion", "--null", "-T", "-"],
+  ];
   const stdout = { file: join(folder, Names.files) };
   const options = { ...HELPER_OPTIONS, input, stdout, buffer: { stdout: false } };
   const saved = await execa("nsenter", ["-t", `${supervisor}`, "--mount", "--root", ...asUser(owner), ...tar], options);

@@ -21,8 +21,11 @@ function withSharingDecided(settings: WorkerSettings): WorkerSettings {
   return { ...settings, sharedDirectory };
 }
 
-function matches({ mnemonic, command }: WorkerProfile, job: Job): boolean {
+function matches({ mnemonic, command, mainJar }: WorkerProfile, job: Job): boolean {
+  const { argv } = job.command;
+  if (mainJar !== undefined && !argv.some((part, index) => argv[index - 1] === "-jar" && part.endsWith(mainJar)))
+    return false;
   if (mnemonic !== undefined && mnemonic !== job.origin.mnemonic) return false;
   // A flag file is named for its target, which says nothing of the tool.
-  return command === undefined || job.command.argv.some((part) => !part.startsWith("@") && part.includes(command));
+  return command === undefined || argv.some((part) => !part.startsWith("@") && part.includes(command));
 }

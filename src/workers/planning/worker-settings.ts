@@ -25,4 +25,6 @@ export interface WorkerProfile extends WorkerSettings {
   readonly mnemonic?: string;
   /** Text that one of the command's arguments holds. */
   readonly command?: string;
+  /** The end of the argument after `-jar`. Another tool may have the same jar on its class path. */
+  readonly mainJar?: string;
 }

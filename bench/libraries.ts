@@ -1,0 +1,108 @@
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { MiB } from "../src/base/units.js";
+import { Hearth, makeTemporaryFolder, REPOSITORY, removeFolder } from "../test/support/hearth.js";
+import { descendantsOf, memoryOf } from "../test/support/processes.js";
+import { JavaBuilds } from "./java-builds.js";
+import { figure, median, pairedRatio, ratio, repeat, using } from "./report.js";
+
+const SOURCES = join(REPOSITORY, "node_modules/.cache/libraries");
+const JARS = /^java\/[^/]+\/liblib\.jar$/;
+const PAIRS = 3;
+
+/** Real libraries: a first build, a warm pool, a hot pool and a restart, each in turns with what it is compared to. */
+export function libraries(): Promise<void> {
+  return using(JavaBuilds.open(librariesWorkspace(), JARS), async (builds) => {
+    await compare("first build / new local workers", 1.25, [
+      () => using(Hearth.start(), (hearth) => builds.remote(hearth)),
+      () => builds.local(),
+    ]);
+
+    const home = makeTemporaryFolder();
+    let hearth = await Hearth.start({ home });
+    try {
+      // Both sides have now compiled everything once, and go on getting faster alike.
+      await builds.remote(hearth);
+      await builds.local();
+      const recompile = async (server?: Hearth): Promise<number> => {
+        await snapshotsSettle(hearth);
+        return builds.recompile(server);
+      };
+      await compare("warm pool / warm local workers", 1.05, [() => recompile(hearth), () => recompile()]);
+
+      const hot = async (): Promise<number> => {
+        const seconds = await builds.remote(hearth);
+        await snapshotsSettle(hearth);
+        return seconds;
+      };
+      await compare("hot pool / new local workers", 0.55, [hot, () => builds.local()]);
+      const restarted = async (): Promise<number> => {
+        await hearth.dispose();
+        hearth = await Hearth.start({ home });
+        return hot();
+      };
+      await compare("at once after a restart / hot pool", 1.2, [restarted, hot]);
+    } finally {
+      await hearth.dispose();
+      await removeFolder(home);
+    }
+
+    const [one, eight] = [await workerMemory(builds, 1), await workerMemory(builds, 8)];
+    figure("peak memory of the workers, 1 slot", one / MiB, "MiB");
+    ratio("peak memory of the workers, 8 slots / 1 slot", eight / one, { atMost: 2 });
+  });
+}
+
+async function compare(
+  name: string,
+  atMost: number,
+  [left, right]: [() => Promise<number>, () => Promise<number>],
+): Promise<void> {
+  const pairs = await repeat(PAIRS, async () => ({ left: await left(), right: await right() }));
+  const [lefts, rights] = [pairs.map((pair) => pair.left), pairs.map((pair) => pair.right)];
+  const [leftName = "", rightName = ""] = name.split(" / ");
+  figure(leftName, median(lefts), "s");
+  figure(rightName, median(rights), "s");
+  ratio(name, pairedRatio(lefts, rights), { atMost });
+}
+
+/** A snapshot is taken in idle time, which must not be the other side's turn. */
+async function snapshotsSettle({ dataDir }: Hearth): Promise<void> {
+  const folder = join(dataDir, "scratch/snapshots");
+  await sleep(3000);
+  while (existsSync(folder) && readdirSync(folder).length > 0) await sleep(100);
+}
+
+function workerMemory(builds: JavaBuilds, slots: number): Promise<number> {
+  return using(Hearth.start({ config: { slots } }), async (hearth) => {
+    await builds.remote(hearth);
+    return descendantsOf(hearth.process.pid, "java").reduce((sum, pid) => sum + memoryOf(pid, "VmHWM"), 0);
+  });
+}
+
+function librariesWorkspace(): Record<string, string> {
+  const files: Record<string, string> = {};
+  const listed = readFileSync(join(REPOSITORY, "bench/libraries.txt"), "utf8")
+    .split("\n")
+    .filter((line) => /^\w/.test(line));
+  for (const [artifact = "", ...deps] of listed.map((line) => line.split(" "))) {
+    const name = artifact.split(":")[1] ?? "";
+    for (const path of readdirSync(join(SOURCES, name), { recursive: true, encoding: "utf8" })) {
+      if (!path.endsWith(".java") || /^META-INF|module-info/.test(path)) continue;
+      files[`java/${name}/${path}`] = readFileSync(join(SOURCES, name, path), "utf8");
+    }
+    files[`java/${name}/BUILD`] = `java_library(
+    name = "lib",
+    srcs = glob(["**/*.java"]),
+    # These libraries were not written to pass Error Prone.
+    javacopts = ["-XepDisableAllChecks", "-nowarn"],
+    visibility = ["//visibility:public"],
+    deps = ${JSON.stringify(deps.map((dep) => `//java/${dep}:lib`))},
+)
+`;
+  }
+  const lines = Object.values(files).reduce((sum, text) => sum + text.split("\n").length, 0);
+  figure(`${listed.length} libraries`, lines, "lines");
+  return files;
+}

@@ -1,0 +1,15 @@
+package(default_visibility = ["//visibility:public"])
+
+# Run `mvn` first.
+java_import(
+    name = "jars",
+    jars = glob(
+        ["compiler/*.jar"],
+        allow_empty = False,
+    ),
+)
+
+java_import(
+    name = "runtime",
+    jars = ["compiler/kotlin-stdlib.jar"],
+)

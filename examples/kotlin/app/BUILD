@@ -1,0 +1,13 @@
+load("//rules:kotlin_library.bzl", "kotlin_library")
+
+kotlin_library(
+    name = "main",
+    srcs = ["Main.kt"],
+    deps = ["//greeting"],
+)
+
+java_binary(
+    name = "app",
+    main_class = "app.MainKt",
+    runtime_deps = [":main"],
+)

@@ -1,0 +1,5 @@
+package app
+
+import greeting.greet
+
+fun main() = println(greet("world"))

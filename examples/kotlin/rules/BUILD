@@ -1,0 +1,7 @@
+java_binary(
+    name = "worker",
+    srcs = ["KotlinWorker.java"],
+    main_class = "rules.KotlinWorker",
+    visibility = ["//visibility:public"],
+    deps = ["//:jars"],
+)

@@ -1,0 +1,13 @@
+load("//rules:scala_library.bzl", "scala_library")
+
+scala_library(
+    name = "main",
+    srcs = ["Main.scala"],
+    deps = ["//greeting"],
+)
+
+java_binary(
+    name = "app",
+    main_class = "app.Main",
+    runtime_deps = [":main"],
+)

@@ -1,0 +1,7 @@
+java_binary(
+    name = "worker",
+    srcs = ["ScalaWorker.java"],
+    main_class = "rules.ScalaWorker",
+    visibility = ["//visibility:public"],
+    deps = ["//:jars"],
+)
