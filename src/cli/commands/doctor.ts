@@ -6,7 +6,7 @@ import { asJson, formatTable } from "../output.js";
 
 export const doctorCommand: CommandModule<object, ClientFlags & { json: boolean }> = {
   command: "doctor",
-  describe: "Check the sandbox, FUSE, the disk, staging and the connection, and say how to mend each",
+  describe: "Check the sandbox, FUSE, the disk, staging, snapshots and the connection, and say how to mend each",
   builder: (parser: Argv) => parser.options(EXECUTOR_FLAGS).options(CLIENT_FLAGS),
   async handler(argv): Promise<void> {
     const config = await loadConfig(configFlags(argv));
