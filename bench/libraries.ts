@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MiB } from "../src/base/units.js";
 import { Hearth, makeTemporaryFolder, REPOSITORY, removeFolder } from "../test/support/hearth.js";
-import { descendantsOf, memoryOf } from "../test/support/processes.js";
+import { cpuSecondsOf, descendantsOf, memoryOf } from "../test/support/processes.js";
 import { JavaBuilds } from "./java-builds.js";
 import { figure, median, pairedRatio, ratio, repeat, using } from "./report.js";
 
@@ -14,10 +14,13 @@ const PAIRS = 3;
 /** Real libraries: a first build, a warm pool, a hot pool and a restart, each in turns with what it is compared to. */
 export function libraries(): Promise<void> {
   return using(JavaBuilds.open(librariesWorkspace(), JARS), async (builds) => {
-    await compare("first build / new local workers", 1.25, [
-      () => using(Hearth.start(), (hearth) => builds.remote(hearth)),
-      () => builds.local(),
-    ]);
+    const cpuSeconds: number[] = [];
+    const first = (): Promise<number> =>
+      using(Hearth.start(), (hearth) =>
+        builds.remote(hearth).finally(() => cpuSeconds.push(cpuSecondsOf(hearth.process.pid))),
+      );
+    await compare("first build / new local workers", 1.25, [first, () => builds.local()]);
+    figure("the server's own CPU time, from its start to that build's end", median(cpuSeconds), "s");
 
     const home = makeTemporaryFolder();
     let hearth = await Hearth.start({ home });

@@ -1,11 +1,10 @@
-import { readFileSync } from "node:fs";
 import { recordLargeBuild } from "../test/simulation/large-build.js";
 import { Hearth, makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
+import { cpuSecondsOf } from "../test/support/processes.js";
 import { JavaBuilds } from "./java-builds.js";
 import { figure, median, millisOf, ratio, repeat, using } from "./report.js";
 
 const ROUNDS = 5;
-const TICKS_PER_SECOND = 100;
 
 /** What the history costs a hot Java build, and how fast the page of a large build is. */
 export async function recording(): Promise<void> {
@@ -30,8 +29,8 @@ export async function recording(): Promise<void> {
 async function compare(builds: JavaBuilds, on: Hearth, off: Hearth): Promise<void> {
   for (const hearth of [on, off]) await builds.heat(hearth);
   const measure = async (hearth: Hearth): Promise<{ seconds: number; cpu: number }> => {
-    const before = cpuSecondsOf(hearth);
-    return { seconds: await builds.remote(hearth), cpu: cpuSecondsOf(hearth) - before };
+    const before = cpuSecondsOf(hearth.process.pid);
+    return { seconds: await builds.remote(hearth), cpu: cpuSecondsOf(hearth.process.pid) - before };
   };
   const rounds = await repeat(ROUNDS, async () => ({ on: await measure(on), off: await measure(off) }));
   const of = (side: "on" | "off", value: "seconds" | "cpu"): number =>
@@ -44,9 +43,4 @@ async function compare(builds: JavaBuilds, on: Hearth, off: Hearth): Promise<voi
     (100 * (of("on", "cpu") - of("off", "cpu"))) / of("off", "seconds"),
     "%",
   );
-}
-
-function cpuSecondsOf({ process }: Hearth): number {
-  const fields = readFileSync(`/proc/${process.pid}/stat`, "utf8").split(") ")[1]?.split(" ") ?? [];
-  return (Number(fields[11]) + Number(fields[12])) / TICKS_PER_SECOND;
 }

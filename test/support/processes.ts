@@ -35,6 +35,15 @@ export function memoryOf(pid: number | undefined, field: "VmRSS" | "VmHWM" | "Rs
   return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readProc(pid ?? 0, "status"))?.[1] ?? 0) * 1024;
 }
 
+/** Of the process itself, without its children. */
+export function cpuSecondsOf(pid: number | undefined): number {
+  const fields =
+    readProc(pid ?? 0, "stat")
+      .split(") ")[1]
+      ?.split(" ") ?? [];
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}
+
 /** A number of seconds for `sleep` by which its process can be found. */
 export function uniqueSleep(): string {
   return `600.${randomInt(1e9)}`;
