@@ -66,7 +66,9 @@ export function quote(text: string, maxLength = 200): string {
   return JSON.stringify(text.length > maxLength ? `${text.slice(0, maxLength)}…` : text);
 }
 
+export const OVER_LIMIT = "the action was ended by";
+
 /** `limit` is the config key. */
 export function overLimit(limit: string): HearthError {
-  return new HearthError(Code.RESOURCE_EXHAUSTED, `the action was ended by ${limit} in Hearth's config`);
+  return new HearthError(Code.RESOURCE_EXHAUSTED, `${OVER_LIMIT} ${limit} in Hearth's config`);
 }

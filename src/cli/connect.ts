@@ -3,22 +3,39 @@ import { invalidArgument, messageOf } from "../base/errors.js";
 import { DEFAULT_SERVER_URL } from "../config/defaults.js";
 import type { ClientSecurityConfig } from "../config/security-schema.js";
 import { GrpcClient } from "../rpc/grpc-client.js";
+import type { ClientSecurity } from "../rpc/renewing-channel.js";
+
+type PathFrom = (path: string) => string;
 
 export function connect(
   url: string,
-  security: ClientSecurityConfig,
-  pathFrom = (path: string): string => path,
+  settings: ClientSecurityConfig,
+  { pathFrom = (path): string => path, keepAliveMs }: { pathFrom?: PathFrom; keepAliveMs?: number } = {},
 ): GrpcClient {
-  const { apiKey, headers, ca, cert, key } = security;
+  const { apiKey, apiKeyFile, headers } = settings;
+  const security = (): ClientSecurity => {
+    const token = apiKeyFile === undefined ? apiKey : readToken(pathFrom(apiKeyFile));
+    return {
+      headers: { ...headers, ...(token && { authorization: `Bearer ${token}` }) },
+      ...readCertificates(settings, pathFrom),
+    };
+  };
+  return new GrpcClient(url, { ...security(), readAgain: security, keepAliveMs });
+}
+
+export function readCertificates(
+  { ca, cert, key }: Pick<ClientSecurityConfig, "ca" | "cert" | "key">,
+  pathFrom: PathFrom,
+): Record<"ca" | "cert" | "key", Buffer | undefined> {
   const pem = (path: string | undefined): Buffer | undefined =>
     path === undefined ? undefined : readSecretFile(pathFrom(path));
-  const authorization = apiKey ? { authorization: `Bearer ${apiKey}` } : undefined;
-  return new GrpcClient(url, {
-    headers: { ...headers, ...authorization },
-    ca: pem(ca),
-    cert: pem(cert),
-    key: pem(key),
-  });
+  return { ca: pem(ca), cert: pem(cert), key: pem(key) };
+}
+
+function readToken(path: string): string {
+  const token = readSecretFile(path).toString().trim();
+  if (!/^[!-~]+$/.test(token)) throw invalidArgument(`${path} must hold one API key or JWT, and nothing else`);
+  return token;
 }
 
 export function readSecretFile(path: string): Buffer {

@@ -17,6 +17,7 @@ export const SERVER_FLAGS: Flags = {
 
 export const LINK_FLAGS: Flags = {
   scheduler: text("The server to join", DEFAULT_SERVER_URL),
+  http: text("Address for metrics and probes", "none"),
 };
 
 export const EXECUTOR_FLAGS: Flags = {

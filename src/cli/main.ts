@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+
 import { createRequire } from "node:module";
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
@@ -7,6 +8,7 @@ import { actionCommand } from "./commands/action.js";
 import { cacheCommand } from "./commands/cache.js";
 import { configCommand } from "./commands/config.js";
 import { doctorCommand } from "./commands/doctor.js";
+import { drainCommand } from "./commands/drain.js";
 import { executorCommand } from "./commands/executor.js";
 import { outputServiceCommand } from "./commands/output-service.js";
 import { runCommand } from "./commands/run.js";
@@ -26,6 +28,7 @@ try {
     .command(outputServiceCommand)
     .command(statusCommand)
     .command(workersCommand)
+    .command(drainCommand)
     .command(actionCommand)
     .command(runCommand)
     .command(doctorCommand)

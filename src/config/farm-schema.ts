@@ -1,12 +1,15 @@
 import { z } from "zod";
 import { choice } from "../base/choice.js";
-import { count, decimal, delay, duration, flag, size } from "./quantities.js";
+import { address, count, decimal, delay, duration, flag, size } from "./quantities.js";
 import { clientSecurity } from "./security-schema.js";
 
 export const executor = z.strictObject({
   name: z.string().optional().describe("Default: the host name."),
   sizeClass: decimal(0.01, 1_000_000).default(1).describe("The cost of a slot, relative to those of other executors."),
-  drainTimeout: duration.prefault("10m"),
+  drainTimeout: duration
+    .optional()
+    .describe("After SIGTERM. Default: 10m for `hearth executor`, and 1m for `hearth serve`."),
+  http: address.optional().describe("Where `hearth executor` serves its metrics and probes. Default: nowhere."),
   terminationGrace: delay.prefault("10s").describe("From SIGTERM to SIGKILL, at a timeout or a cancellation."),
   maxScratchSize: size.optional().describe("Of all that is kept on disk beside the cache. Default: maxCacheSize."),
   prices: z.record(z.string(), z.strictObject({ currency: z.string(), perSlotHour: decimal(0, 1e9) })).default({}),
@@ -17,13 +20,30 @@ export const executor = z.strictObject({
   ...clientSecurity.shape,
 });
 
-export const redis = z.strictObject({
-  url: z.string().regex(/^rediss?:\/\//, "must be a redis:// or rediss:// URL"),
-  prefix: z
-    .string()
-    .regex(/^[\w.-]+$/, "must be letters, digits, dots and dashes")
-    .default("hearth"),
-});
+export const redis = z
+  .strictObject({
+    url: z
+      .string()
+      .regex(/^rediss?:\/\//, "must be a redis:// or rediss:// URL")
+      .describe("With `sentinel`, its host is not used."),
+    sentinel: z
+      .strictObject({
+        name: z.string().describe("The primary's name in the Sentinels' config."),
+        addresses: z.array(address).min(1, "must name a Sentinel"),
+        username: z.string().optional(),
+        password: z.string().optional(),
+      })
+      .optional(),
+    ...clientSecurity.pick({ ca: true, cert: true, key: true }).shape,
+    prefix: z
+      .string()
+      .regex(/^[\w.-]+$/, "must be letters, digits, dots and dashes")
+      .default("hearth"),
+  })
+  .refine(
+    ({ url, ca, cert }) => url.startsWith("rediss:") || !(ca ?? cert),
+    "has certificates, so its url must start with rediss://",
+  );
 
 export const sizeClasses = z.strictObject({
   strategy: choice(["fallback", "smallest", "pagerank"]).default("fallback"),

@@ -67,6 +67,7 @@ export async function loadConfig({ file, flags, defaults }: ConfigSources): Prom
     ...config,
     file,
     pathFrom,
+    loadAgain: () => loadConfig({ file, flags, ...(defaults && { defaults }) }),
     dataDir: "dataDir" in given ? resolve(config.dataDir) : pathFrom(config.dataDir),
   };
 }

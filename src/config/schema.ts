@@ -7,8 +7,8 @@ import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { DEFAULT_ADDRESSES, defaultDataDir } from "./defaults.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
 import { actionLog, history, httpUrl, tracing } from "./observability-schema.js";
-import { address, age, count, decimal, duration, flag, size } from "./quantities.js";
-import { auth, tls } from "./security-schema.js";
+import { address, age, count, decimal, delay, duration, flag, size } from "./quantities.js";
+import { auth, callerLimits, tls } from "./security-schema.js";
 import { LOCAL_STORE, type StoreConfig, storeSchema } from "./store-schema.js";
 
 const MIN_CACHE_BYTES = MiB;
@@ -60,6 +60,9 @@ const execution = z
     maxTimeout: duration.prefault("6h"),
     abandonAfter: duration.prefault("10s"),
     waitForExecutor: duration.prefault("30s"),
+    reconnectGrace: delay
+      .prefault("10s")
+      .describe("How long an executor whose link has broken has to come back for its actions."),
     botSessionTimeout: duration.prefault("30s"),
     maxOperations: count(1)
       .default(operationsThatFit)
@@ -126,6 +129,8 @@ export const configSchema = z.strictObject({
   allowUnauthenticated: flag.default(false),
   tls: tls.optional(),
   auth: auth.optional(),
+  callerLimits: callerLimits.prefault({}),
+  accessLog: z.string().min(1, "must be a file, or - for stdout").optional().describe("A file, or - for stdout."),
   publicUrl: httpUrl.optional().describe("Where users reach the pages. Default: the `http` address."),
   history: history.prefault({}),
   tracing: tracing.optional(),
@@ -159,6 +164,8 @@ export type Config = z.output<typeof configSchema> & {
   readonly file: string | undefined;
   /** Makes a path that the file gave absolute. */
   pathFrom(path: string): string;
+  /** With the file as it is now, and the same flags. */
+  loadAgain(): Promise<Config>;
 };
 
 /** In a container, its limit. */

@@ -1,9 +1,11 @@
 import { z } from "zod";
 import { grantsSchema as grants } from "../server/access/caller.js";
+import { count, size } from "./quantities.js";
 
 /** How Hearth proves itself to another server, and checks it. */
 export const clientSecurity = z.strictObject({
   apiKey: z.string().optional().describe("An API key or a JWT, sent as a bearer token."),
+  apiKeyFile: z.string().optional().describe("A file that holds one. It is read again when it changes."),
   headers: z.record(z.string(), z.string()).optional(),
   ca: z.string().optional().describe("A PEM file. Default: the system's authorities."),
   cert: z.string().optional().describe("A PEM file, for mutual TLS."),
@@ -28,9 +30,23 @@ export const auth = z.strictObject({
     .strictObject({
       issuer: z.string(),
       audience: z.string(),
-      keys: z.string().describe("A file with a JSON Web Key Set, or a public key as PEM."),
+      keys: z.string().describe("A file with a JSON Web Key Set or a public key as PEM, or the URL of a key set."),
       grantsClaim: z.string().default("hearth_grants"),
       grants: grants.default([]),
     })
     .optional(),
+});
+
+const limits = z.strictObject({
+  calls: count(1, 1e9).optional().describe("Open at once, on one server."),
+  bytesInFlight: size.optional().describe("Of messages that one server holds in memory."),
+  queuedActions: count(1, 1e9).optional().describe("Queued or running, in the whole farm."),
+  minPriority: count(-(2 ** 31), 2 ** 31 - 1)
+    .optional()
+    .describe("A lower number runs sooner."),
+});
+
+export const callerLimits = limits.extend({
+  bytesInFlight: size.prefault("1GiB").describe("Of messages that one server holds in memory."),
+  callers: z.record(z.string(), limits).default({}).describe("By name, where a caller's limits differ."),
 });

@@ -14,6 +14,7 @@ const MAX_OUTPUTS_KEPT = 100;
 
 export interface Answer extends ActionId {
   readonly origin: Origin;
+  readonly caller: string;
   readonly response: ExecuteResponse;
 }
 
@@ -34,6 +35,7 @@ export class Recorder {
   /** Gives the acknowledgements. */
   async *follow(
     requests: AsyncIterable<bes.PublishBuildToolEventStreamRequest>,
+    caller: string,
   ): AsyncIterable<bes.PublishBuildToolEventStreamResponse.$Properties> {
     let stream: { add(records: BuildRecord[]): void; expected: number; isFinished?: boolean } | undefined;
     const mark = (state: BuildAttributes["stream"]): void =>
@@ -46,7 +48,7 @@ export class Recorder {
           if (!streamId?.invocationId) throw invalidArgument("the build event has no invocation id");
           const build = buildIdOf(streamId.invocationId, instanceName);
           const add = (records: BuildRecord[]): void =>
-            this.parts.add({ build, instanceName, atMs: Date.now(), records });
+            this.parts.add({ build, instanceName, caller, atMs: Date.now(), records });
           stream = { add, expected: sequenceNumber };
           mark("open");
         }
@@ -73,7 +75,7 @@ export class Recorder {
     }
   }
 
-  private async recordAction({ instanceName, actionDigest, origin, response }: Answer): Promise<void> {
+  private async recordAction({ instanceName, actionDigest, origin, response, caller }: Answer): Promise<void> {
     const [atMs, digest] = [Date.now(), formatDigestName(actionDigest)];
     const { kind, executor, slot, phases, timeSavedMs } = summarizeRun(response);
     const [queue] = phases.filter(({ name }) => name === "queue");
@@ -98,7 +100,7 @@ export class Recorder {
       { kind: "action", key, value: action },
       { kind: "run", key, value: run },
     ];
-    this.parts.add({ build: buildIdOf(origin.invocationId, instanceName), instanceName, atMs, records });
+    this.parts.add({ build: buildIdOf(origin.invocationId, instanceName), instanceName, caller, atMs, records });
   }
 
   private async firstOutput({ actionDigest }: ActionId, result: ActionResult): Promise<string> {

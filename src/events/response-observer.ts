@@ -1,7 +1,7 @@
 import { successOf } from "../reapi/action-result.js";
 import { formatDigestName } from "../reapi/digest.js";
 import type { ExecuteResponse } from "../reapi/wire/messages.js";
-import type { Metrics } from "./export/metrics.js";
+import type { ServerMetrics } from "./export/server-metrics.js";
 import { buildIdOf } from "./history/records.js";
 import { actionPath } from "./links.js";
 import type { Answer, Recorder } from "./recorder.js";
@@ -11,7 +11,7 @@ export class ResponseObserver {
   /** `baseUrl` is where users reach the pages. */
   constructor(
     readonly recorder: Recorder,
-    private readonly metrics: Metrics,
+    private readonly metrics: ServerMetrics,
     private readonly baseUrl: string,
   ) {}
 

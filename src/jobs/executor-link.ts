@@ -26,12 +26,47 @@ export interface ExecutorProfile {
   readonly instances: readonly string[];
 }
 
+/** Names an executor's process, and counts its connections. A later one replaces an earlier. */
+export interface Session {
+  readonly id: string;
+  readonly connection: number;
+}
+
+export type AdminCall = Omit<hearthV1.ToExecutor.AdminCall.$Properties, "id">;
+export type AdminReply = hearthV1.FromExecutor.AdminReply.$Properties;
+export type Verdict = hearthV1.ToExecutor.Verdict.$Properties;
+
+/** An executor that an operator can ask, wherever it is connected. */
+export interface AdminTarget {
+  readonly name: string;
+  ask(call: AdminCall): Promise<AdminReply>;
+}
+
+/** Starts the reason of every verdict, in every release. */
+export const AUDIT_FINDING = "an audit found that the worker leaks state";
+
+/** With this an executor that has lost its link finds its task again, through any server. */
+export interface RunTicket {
+  readonly task: string;
+  readonly run: string;
+}
+
 /** An executor, as the scheduler sees it. The two share nothing else. */
 export interface ExecutorLink extends ExecutorProfile {
+  /** Set if it keeps its runs when its link breaks. */
+  readonly session?: Session | undefined;
   /** How many of its slots cannot be used now. */
   slotsOutOfService(): number;
   /** Settles only when the slot is free again, also after the signal has aborted. */
-  run(assignment: Assignment, signal: AbortSignal): Promise<ExecuteResponse>;
+  run(assignment: Assignment, signal: AbortSignal, ticket?: RunTicket): Promise<ExecuteResponse>;
+  /** Stops a run that it has kept, and that no task wants. Settles when its slot is free. */
+  dismiss?(ticket: RunTicket): Promise<void>;
+  /** The run's result is stored or is not wanted, so the executor need not keep it. */
+  release?(ticket: RunTicket): void;
   warmKeys(): readonly WarmKey[];
   prewarm(keys: readonly hearthV1.KeyInDemand.$Properties[]): void;
+  /** Bars worker keys, or lifts their bars. An executor of the first release cannot. */
+  applyVerdicts?: ((verdicts: readonly Verdict[]) => void) | undefined;
+  /** A bot has nothing to be asked about. */
+  ask?(call: AdminCall): Promise<AdminReply>;
 }

@@ -1,14 +1,13 @@
 import { once } from "node:events";
 import { Readable, type Writable } from "node:stream";
-import { type Call, Client, type ClientReadableStream, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
+import { type Call, type ClientReadableStream, Metadata, type ServiceError } from "@grpc/grpc-js";
 import { onAbort } from "../base/async/abort.js";
 import { Deferred } from "../base/async/deferred.js";
-import { Code, HearthError, invalidArgument, quote } from "../base/errors.js";
-import { MiB } from "../base/units.js";
+import { Code, HearthError } from "../base/errors.js";
 import { decode, encode } from "../reapi/wire/messages.js";
 import type { Method } from "../reapi/wire/methods.js";
-
-export const MAX_GRPC_MESSAGE_BYTES: number = 64 * MiB;
+import type { ChannelOptions } from "./renewing-channel.js";
+import { RenewingChannel } from "./renewing-channel.js";
 
 export interface CallOptions {
   readonly signal?: AbortSignal;
@@ -16,43 +15,15 @@ export interface CallOptions {
   readonly headers?: Readonly<Record<string, string | Buffer>>;
 }
 
-export interface ClientSecurity {
-  /** Sent with every call. */
-  readonly headers?: Readonly<Record<string, string>>;
-  /** PEM, for grpcs:// addresses. */
-  readonly ca?: Buffer | undefined;
-  readonly cert?: Buffer | undefined;
-  readonly key?: Buffer | undefined;
-}
-
 /** Calls any Method, with promises, async iterables and HearthErrors. */
 export class GrpcClient {
-  private readonly client: Client;
+  private readonly channel: RenewingChannel;
 
   constructor(
     readonly url: string,
-    private readonly security: ClientSecurity = {},
+    options: ChannelOptions = {},
   ) {
-    const { ca, key, cert } = security;
-    const [, scheme = "grpc", address] = /^(?:(\w+):\/\/)?([^/\s]+:\d+)\/?$/.exec(url) ?? [];
-    if (!address || !["grpc", "grpcs"].includes(scheme.toLowerCase())) {
-      throw invalidArgument(`${quote(url)} is not a server address such as grpc://127.0.0.1:8980`);
-    }
-    this.client = new Client(
-      address,
-      scheme.toLowerCase() === "grpcs" ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
-      {
-        "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
-        // A proxy from the environment would take loopback traffic off the machine.
-        "grpc.enable_http_proxy": 0,
-        "grpc.use_local_subchannel_pool": 1,
-        "grpc-node.flow_control_window": 2 * MiB,
-        "grpc.initial_reconnect_backoff_ms": 200,
-        "grpc.max_reconnect_backoff_ms": 2000,
-        // Ends the streams to a server that has vanished. Other servers refuse more frequent pings.
-        "grpc.keepalive_time_ms": 300_000,
-      },
-    );
+    this.channel = new RenewingChannel(url, options);
   }
 
   unary<Fields, Response>(
@@ -61,7 +32,7 @@ export class GrpcClient {
     options: CallOptions = {},
   ): Promise<Response> {
     return new Promise((resolve, reject) => {
-      const call = this.client.makeUnaryRequest(
+      const call = this.channel.client.makeUnaryRequest(
         ...wire(method),
         request,
         ...this.settings(options),
@@ -81,7 +52,7 @@ export class GrpcClient {
     options: CallOptions = {},
   ): AsyncIterable<Response> {
     yield* this.responsesOf(
-      this.client.makeServerStreamRequest(...wire(method), request, ...this.settings(options)),
+      this.channel.client.makeServerStreamRequest(...wire(method), request, ...this.settings(options)),
       options,
     );
   }
@@ -91,7 +62,7 @@ export class GrpcClient {
     requests: AsyncIterable<NoInfer<Fields>>,
     options: CallOptions = {},
   ): AsyncIterable<Response> {
-    const call = this.client.makeBidiStreamRequest(...wire(method), ...this.settings(options));
+    const call = this.channel.client.makeBidiStreamRequest(...wire(method), ...this.settings(options));
     Readable.from(requests)
       .on("error", () => call.cancel())
       .pipe(call as Writable);
@@ -106,11 +77,15 @@ export class GrpcClient {
   ): Promise<Response> {
     const reply = new Deferred<Response>();
     const answered = new AbortController();
-    const call = this.client.makeClientStreamRequest(...wire(method), ...this.settings(options), (error, response) => {
-      answered.abort();
-      if (response && !error) reply.resolve(response);
-      else reply.reject(this.translate(error, options));
-    });
+    const call = this.channel.client.makeClientStreamRequest(
+      ...wire(method),
+      ...this.settings(options),
+      (error, response) => {
+        answered.abort();
+        if (response && !error) reply.resolve(response);
+        else reply.reject(this.translate(error, options));
+      },
+    );
     const forget = cancelOn(options, call);
     try {
       for await (const request of requests) {
@@ -125,8 +100,13 @@ export class GrpcClient {
     }
   }
 
+  /** For when the server has gone silent. Behind a balancer, a new connection may reach another. */
+  reconnect(): void {
+    this.channel.renew();
+  }
+
   close(): void {
-    this.client.close();
+    this.channel.close();
   }
 
   private async *responsesOf<Response>(
@@ -146,7 +126,8 @@ export class GrpcClient {
 
   private settings({ headers, timeoutMs }: CallOptions): [Metadata, { deadline?: number }] {
     const metadata = new Metadata();
-    for (const [name, value] of Object.entries({ ...this.security.headers, ...headers })) metadata.set(name, value);
+    for (const [name, value] of Object.entries({ ...this.channel.security.headers, ...headers }))
+      metadata.set(name, value);
     return [metadata, timeoutMs === undefined ? {} : { deadline: Date.now() + timeoutMs }];
   }
 

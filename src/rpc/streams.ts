@@ -3,7 +3,7 @@ import { orNothingAfter } from "../base/async/abort.js";
 import { Code, HearthError } from "../base/errors.js";
 import { formatDuration } from "../base/units.js";
 
-const SILENCE_LIMIT_MS = 15_000;
+export const SILENCE_LIMIT_MS = 15_000;
 
 /** Messages to send on a stream. What is waiting here is bounded by the slots and by the limit on silence. */
 export class Outbox<Message extends object> implements AsyncIterable<Message> {
@@ -25,10 +25,11 @@ export class Outbox<Message extends object> implements AsyncIterable<Message> {
 /** Passes the messages on, and fails if the other side stops sending them. */
 export async function* unlessSilent<Message>(
   messages: AsyncIterable<Message>,
-  limitMs: number = SILENCE_LIMIT_MS,
+  laterLimitMs: number = SILENCE_LIMIT_MS,
+  firstLimitMs: number = laterLimitMs,
 ): AsyncIterable<Message> {
   const source = messages[Symbol.asyncIterator]();
-  for (;;) {
+  for (let limitMs = firstLimitMs; ; limitMs = laterLimitMs) {
     const next = await orNothingAfter(source.next(), limitMs);
     if (!next) throw new HearthError(Code.UNAVAILABLE, `the other side has been silent for ${formatDuration(limitMs)}`);
     if (next.done) return;

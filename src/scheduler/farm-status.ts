@@ -23,15 +23,23 @@ export function farmStatusOf({ fleet, board }: Scheduler): FarmStatus {
     if (!lease) queue.longestWaitMs = Math.max(queue.longestWaitMs, now - queuedAtMs);
   }
   return {
-    executors: fleet.executors().map(({ name, slots, busySlots, sizeClass, warmKeys, isDraining, platform }) => ({
-      name,
-      slots,
-      busySlots,
-      sizeClass,
-      warmKeys: warmKeys.length,
-      draining: isDraining,
-      platform: platform.map(formatProperty),
-    })),
+    executors: fleet
+      .executors()
+      .map(({ name, slots, busySlots, sizeClass, warmKeys, isDraining, isBenched, platform }) => ({
+        name,
+        slots,
+        busySlots,
+        sizeClass,
+        warmKeys: warmKeys.length,
+        draining: isDraining,
+        benched: isBenched ?? false,
+        platform: platform.map(formatProperty),
+      })),
     queues: [...queues.values()].sort((left, right) => right.queued - left.queued).slice(0, MAX_QUEUES),
   };
+}
+
+export function labelOf({ name, draining, benched, slots }: FarmStatus["executors"][number]): string {
+  const states = [draining && "draining", benched && "benched", slots === 0 && "out of service"].filter(Boolean);
+  return states.length > 0 ? `${name} (${states.join(", ")})` : name;
 }

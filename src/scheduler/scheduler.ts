@@ -1,74 +1,94 @@
-import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort } from "../base/async/abort.js";
 import { Code, HearthError, messageOf } from "../base/errors.js";
-import type { ExecutorLink } from "../jobs/executor-link.js";
+import type { ExecutorLink, RunTicket } from "../jobs/executor-link.js";
 import type { LazyClient } from "../jobs/lazy-client.js";
 import type { Pins } from "../storage/pins.js";
 import { Dispatcher } from "./dispatch/dispatcher.js";
+import { AdminCalls } from "./executors/admin-calls.js";
 import { Fleet } from "./executors/fleet.js";
+import { Member } from "./executors/member.js";
+import { newServerId } from "./executors/peers.js";
 import { PopularKeys } from "./executors/popular-keys.js";
 import { type ExecutionRequest, Intake, type IntakeParts } from "./intake/intake.js";
+import type { Decisions } from "./state/decisions.js";
 import { CompletionHandler, type CompletionParts } from "./tasks/completion-handler.js";
+import type { Parting } from "./tasks/leases.js";
 import { Leases } from "./tasks/leases.js";
-import { type OperationState, Operations } from "./tasks/operations.js";
+import { type OperationState, Operations, operationName, stateOf } from "./tasks/operations.js";
+import { QueueFeeder } from "./tasks/queue-feeder.js";
 import { Reaper, type ReaperParts } from "./tasks/reaper.js";
 import { TaskBoard } from "./tasks/task-board.js";
 import { blobsOf, type TaskRecord } from "./tasks/task-record.js";
 
 const UPKEEP_INTERVAL_MS = 1000;
+/** A client that is refused at once would use up its retries before the server is back. */
+const HOLD_WHILE_DRAINING_MS = 5000;
+const SHUTTING_DOWN = "Hearth is shutting down. Retry.";
 
-export type SchedulerOptions = Pick<
-  IntakeParts,
-  "admission" | "matcher" | "maxOperations" | "hintsFor" | "twoPhase" | "directories"
-> &
+export type SchedulerOptions = Pick<IntakeParts, "admission" | "matcher" | "hintsFor" | "twoPhase" | "directories"> &
   Omit<CompletionParts, "board" | "fleet"> &
   Pick<ReaperParts, "state" | "abandonAfterMs" | "waitForExecutorMs"> & {
     readonly pins: Pins;
+    readonly drains: Decisions;
+    readonly maxOperations: number;
     /** Unless executors are expected, an action that none of those present can run fails at once. */
     readonly expectsExecutors: boolean;
   };
+
+export interface Joining {
+  /** The runs that it has brought from an earlier link. */
+  readonly keptRuns?: readonly RunTicket[];
+  /** Ends its link, after which it connects anew. */
+  disconnect?(why: string): void;
+}
 
 /** An executor's place in the farm. */
 export interface Membership {
   /** One that drains gets no more work. Settles when the tasks that it has now are done with. */
   setDraining(isDraining: boolean): Promise<void>;
-  /** Its tasks are queued again. */
-  leave(): Promise<void>;
+  /** Its tasks are queued again, unless it comes back for them. */
+  leave(parting?: Parting): Promise<void>;
 }
 
-/** One server's part of the farm: it wires the scheduler's parts together, and keeps them in step with the tasks. */
+/** One server's part of the farm: it wires the scheduler's parts together, and starts and stops them. */
 export class Scheduler {
   readonly board: TaskBoard;
   readonly operations: Operations;
   readonly fleet: Fleet;
+  readonly adminCalls: AdminCalls;
   private readonly dispatcher: Dispatcher;
+  private readonly feeder: QueueFeeder;
   private readonly leases: Leases;
   private readonly intake: Intake;
   private readonly popularKeys = new PopularKeys();
   private readonly releases = new Map<string, () => void>();
   private readonly clients = new Map<string, LazyClient>();
   private readonly closing = new AbortController();
+  private phase: "serving" | "finishing" | "handing over" = "serving";
+  private executeCalls = 0;
   private executorsEverJoined = 0;
 
   static async start(options: SchedulerOptions): Promise<Scheduler> {
-    const serverId = randomUUID();
+    const serverId = newServerId();
     const scheduler = new Scheduler(options, serverId);
-    const { board, fleet, leases, operations } = scheduler;
-    await Promise.all([board.start(), fleet.start(), fleet.heartbeat()]);
+    const { board, fleet, leases, operations, dispatcher, adminCalls } = scheduler;
     const reaper = new Reaper({ ...options, serverId, board, fleet, leases, operations });
+    await Promise.all([board.start(), fleet.peers.start(), adminCalls.start()]);
+    await fleet.heartbeat();
     void scheduler.keepUp(() => fleet.heartbeat(), UPKEEP_INTERVAL_MS);
     void scheduler.keepUp(() => reaper.sweep(), Math.min(UPKEEP_INTERVAL_MS, options.abandonAfterMs));
+    void scheduler.keepUp(async () => dispatcher.overflow(), UPKEEP_INTERVAL_MS / 2);
     return scheduler;
   }
 
   private constructor(
     private readonly options: SchedulerOptions,
-    private readonly serverId: string,
+    serverId: string,
   ) {
-    const { state, matcher, log } = options;
-    const board = new TaskBoard(state.tasks);
+    const { state, matcher, verdicts } = options;
+    const board = new TaskBoard(state.tasks, options.maxOperations);
     const dispatcher = new Dispatcher({
       canRun: (executor, needs) => matcher.canRun(executor, needs),
       start: (taskId, executorId, free) => this.startTask(taskId, executorId, free),
@@ -76,54 +96,78 @@ export class Scheduler {
       // A timer may fire a little before its time by that clock.
       after: (millis, callback) => void setTimeout(callback, millis + 2).unref(),
     });
-    const fleet = new Fleet({ serverId, servers: state.servers, dispatcher, matcher });
-    const completion = new CompletionHandler({ ...options, board, fleet });
+    const fleet = new Fleet({ ...options, serverId, dispatcher });
+    const parts = { ...options, serverId, board, dispatcher, fleet, clients: this.clients };
+    const completion = new CompletionHandler(parts);
     const mayGrow = (): boolean =>
       options.expectsExecutors || this.executorsEverJoined > 1 || fleet.profiles().length === 0;
     [this.board, this.dispatcher, this.fleet] = [board, dispatcher, fleet];
+    this.adminCalls = new AdminCalls(serverId, state, fleet);
     this.operations = new Operations(board, serverId);
-    this.leases = new Leases({
-      serverId,
-      board,
-      fleet,
-      log,
-      clients: this.clients,
-      complete: (task, response) => completion.complete(task, response),
-    });
-    this.intake = new Intake({
-      ...options,
-      serverId,
-      board,
-      fleet,
-      merges: state.merges,
-      clients: this.clients,
-      mayGrow,
-    });
+    this.leases = new Leases({ ...parts, complete: (...run) => completion.complete(...run) });
+    this.feeder = new QueueFeeder({ ...parts, leases: this.leases });
+    this.intake = new Intake({ ...parts, merges: state.merges, mayGrow });
     board.observe((id, task) => this.follow(id, task));
+    verdicts.observe((verdict) => {
+      for (const { link } of fleet.members.values()) link.applyVerdicts?.([verdict]);
+    });
     // Every waiting client listens to it.
     setMaxListeners(0, this.closing.signal);
   }
 
-  join(link: ExecutorLink): Membership {
-    const member = this.fleet.add(link);
+  get isDraining(): boolean {
+    return this.phase !== "serving";
+  }
+
+  join(link: ExecutorLink, { keptRuns = [], disconnect }: Joining = {}): Membership {
+    if (this.phase === "handing over") throw new HearthError(Code.UNAVAILABLE, SHUTTING_DOWN);
+    const { fleet, dispatcher, leases, options } = this;
+    const member = new Member(link, disconnect);
+    link.applyVerdicts?.(options.verdicts.all());
+    // It gets no work until the slots of its kept runs are counted.
+    member.isLeaving = keptRuns.length > 0;
+    fleet.add(member);
+    for (const kept of keptRuns)
+      this.startTask(
+        kept.task,
+        member.id,
+        dispatcher.occupy(member.id, this.board.live.get(kept.task)?.affinity),
+        kept,
+      );
+    const setDraining = (isDraining: boolean): void => {
+      member.isLeaving = isDraining || this.phase === "handing over";
+      fleet.refresh(member);
+    };
+    setDraining(false);
     this.executorsEverJoined++;
-    link.prewarm(this.popularKeys.mostWanted((needs) => this.options.matcher.canRun(link, needs)));
+    link.prewarm(this.popularKeys.mostWanted((needs) => options.matcher.canRun(link, needs)));
     return {
       setDraining: (isDraining): Promise<void> => {
-        member.isDraining = isDraining;
-        this.fleet.refresh(member);
-        return this.leases.ended(member);
+        setDraining(isDraining);
+        return leases.ended(member);
       },
-      leave: (): Promise<void> => {
-        this.fleet.remove(member);
-        return this.leases.revoke(member);
+      leave: (parting = { isOrderly: false, graceMs: 0 }): Promise<void> => {
+        fleet.remove(member);
+        return leases.revoke(member, parting);
       },
     };
   }
 
   async *execute(request: ExecutionRequest, signal: AbortSignal): AsyncIterable<OperationState> {
+    if (this.isDraining && !this.fleet.peers.hasSuccessor) {
+      await sleep(HOLD_WHILE_DRAINING_MS, undefined, { signal: this.closing.signal }).catch(() => {});
+      throw new HearthError(Code.UNAVAILABLE, SHUTTING_DOWN);
+    }
     this.closing.signal.throwIfAborted();
-    yield* this.wait(await this.intake.open(request, signal), signal);
+    this.executeCalls++;
+    try {
+      const { task, operationId } = await this.intake.open(request, signal);
+      // The state keeps only so many finished tasks, and may have dropped this one already.
+      if (task.response !== undefined) yield stateOf(task, operationId);
+      else yield* this.wait(operationName(task, operationId), signal);
+    } finally {
+      this.executeCalls--;
+    }
   }
 
   async *wait(name: string, signal: AbortSignal): AsyncIterable<OperationState> {
@@ -136,21 +180,50 @@ export class Scheduler {
     }
   }
 
-  /** Tells this server's clients to retry, and hands its executors' tasks back to the farm. */
-  async close(): Promise<void> {
-    this.closing.abort(new HearthError(Code.UNAVAILABLE, "Hearth is shutting down. Retry."));
-    const members = [...this.fleet.members.values()];
-    for (const member of members) this.fleet.remove(member);
-    await Promise.all(members.map((member) => this.leases.revoke(member)));
+  /** Whether it has clients that no other server can take over. */
+  get isNeeded(): boolean {
+    return (
+      this.clients.size > 0 ||
+      (!this.fleet.peers.hasSuccessor && (this.executeCalls > 0 || this.operations.hasWatchers))
+    );
   }
 
-  private startTask(taskId: string, executorId: string, free: () => void): void {
+  /**
+   * Finishes what only this server can, and then sends its executors to the others. Those that keep their runs go at
+   * once, and the rest when their actions are done. It gives up when the scheduler is closed.
+   */
+  async drain(): Promise<void> {
+    const { fleet, leases, closing, options } = this;
+    this.phase = "finishing";
+    fleet.peers.tellStopping();
+    while (this.isNeeded && !closing.signal.aborted) await sleep(20);
+    this.phase = "handing over";
+    const sendOff = async (member: Member): Promise<void> => {
+      member.isLeaving = true;
+      fleet.refresh(member);
+      if (!options.state.isShared || !member.link.session) await leases.ended(member);
+      member.disconnect?.("this server is shutting down");
+    };
+    await Promise.all([...fleet.members.values()].map(sendOff));
+  }
+
+  /** Tells this server's clients to retry, and hands its executors' tasks back to the farm. */
+  async close(): Promise<void> {
+    this.phase = "handing over";
+    this.closing.abort(new HearthError(Code.UNAVAILABLE, SHUTTING_DOWN));
+    this.fleet.peers.tellStopping();
+    const members = [...this.fleet.members.values()];
+    for (const member of members) member.disconnect?.("this server is shutting down");
+    for (const member of members) this.fleet.remove(member);
+    await Promise.all(members.map((member) => this.leases.revoke(member, { isOrderly: true, graceMs: 0 })));
+  }
+
+  private startTask(taskId: string, executorId: string, free: () => void, kept?: RunTicket): void {
     const member = this.fleet.members.get(executorId);
-    if (member) this.leases.start(taskId, member, { free, onEnd: () => this.offer(taskId) });
+    if (member) this.leases.start(taskId, member, { free, onEnd: () => this.feeder.offer(taskId) }, kept);
   }
 
   private follow(id: string, task: TaskRecord | undefined): void {
-    this.offer(id);
     if (task && task.response === undefined) {
       if (!this.releases.has(id)) this.releases.set(id, this.options.pins.pin(blobsOf(task)));
       return;
@@ -159,18 +232,6 @@ export class Scheduler {
     this.releases.delete(id);
     this.clients.delete(id);
     if (task) this.popularKeys.note(task);
-  }
-
-  /** The dispatcher has exactly the tasks that are queued, and that this server is not claiming already. */
-  private offer(id: string): void {
-    const task = this.board.live.get(id);
-    if (!task || task.lease || (task.server ?? this.serverId) !== this.serverId || this.leases.isClaiming(id)) {
-      this.dispatcher.withdraw(id);
-      return;
-    }
-    const { instanceName, requirements, priority, affinity, origin, attempt } = task;
-    const needs = { instanceName, requirements, sizeClass: attempt.sizeClass };
-    this.dispatcher.submit({ id, needs, priority, affinity, flow: origin.invocationId });
   }
 
   private async keepUp(chore: () => Promise<void>, intervalMs: number): Promise<void> {

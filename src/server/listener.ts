@@ -1,7 +1,10 @@
 import { type Address, formatAddress } from "../base/address.js";
 import { failedPrecondition, type HearthError, messageOf } from "../base/errors.js";
 import type { Log } from "../base/log.js";
+import type { AccessLog } from "./access/access-log.js";
 import type { Authenticator } from "./access/authenticator.js";
+import type { Quotas } from "./access/quotas.js";
+import type { OpenCalls } from "./open-calls.js";
 
 /** PEM. With `clientCa`, a client must show a certificate from that authority. */
 export interface TlsIdentity {
@@ -14,6 +17,8 @@ export interface TlsIdentity {
 export interface ListenerOptions {
   readonly tls: TlsIdentity | undefined;
   readonly authenticator: Authenticator;
+  readonly quotas: Quotas;
+  readonly accessLog?: AccessLog | undefined;
   /** Without authentication, HTTP answers only to these names and to IP addresses. */
   readonly hostNames?: readonly string[] | undefined;
   readonly stallTimeoutMs: number;
@@ -23,6 +28,11 @@ export interface ListenerOptions {
 export interface Listener {
   /** With the real port, if 0 was asked for. */
   readonly address: Address;
+  /** New connections get this certificate. */
+  useTls(identity: TlsIdentity): void;
+  /** Takes no more connections, asks its clients to go elsewhere, and settles when their calls are done. */
+  drain(): Promise<void>;
+  readonly calls: OpenCalls;
   close(): Promise<void>;
 }
 

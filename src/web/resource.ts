@@ -6,7 +6,7 @@ import type { Exchange } from "../server/http/route.js";
 import type { ActionCache } from "../storage/action-cache/action-cache.js";
 import type { BlobStore } from "../storage/blobs/blob-store.js";
 import type { Leaf } from "../storage/inspection.js";
-import type { WorkerAdmin } from "../workers/admin/worker-admin.js";
+import type { FarmAdmin } from "../workers/admin/farm-admin.js";
 import type { Page } from "./parts.js";
 
 export interface Sources {
@@ -15,7 +15,7 @@ export interface Sources {
   readonly actionCache: ActionCache;
   readonly leaves: readonly Leaf[];
   readonly scheduler: Scheduler;
-  readonly admin: WorkerAdmin;
+  readonly admin: FarmAdmin;
   history(): Promise<HistoryStore | undefined>;
 }
 

@@ -16,6 +16,7 @@ it("has a default for everything", async () => {
   expect(await load("workers:\n")).toEqual({
     ...(await loadConfig({ flags: {} })),
     file: expect.any(String),
+    loadAgain: expect.any(Function),
     pathFrom: expect.any(Function),
   });
   expect(await load("")).toMatchObject({ listen: { host: "127.0.0.1", port: 8980 }, maxCacheSize: 20 * 2 ** 30 });

@@ -166,7 +166,8 @@ export class Hearth extends HearthProcess {
     return Number(lines.find((line) => line.startsWith(`${name} `))?.slice(name.length));
   }
 
-  override async stop(signal?: NodeJS.Signals): Promise<void> {
+  /** Unlike SIGTERM, the default does not wait for actions. */
+  override async stop(signal: NodeJS.Signals = "SIGINT"): Promise<void> {
     await super.stop(signal);
     this.connection?.close();
   }

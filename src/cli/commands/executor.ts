@@ -12,6 +12,8 @@ export const executorCommand: CommandModule = {
       import("../run-until-signalled.js"),
       import("../wiring/farm-executor.js"),
     ]);
-    await runUntilSignalled(config, joinFarm);
+    // The file's own `http` is the server's, which may share it.
+    const http = argv.http === undefined ? config.executor.http : config.http;
+    await runUntilSignalled({ ...config, executor: { ...config.executor, http } }, joinFarm);
   },
 };

@@ -15,8 +15,9 @@ export const serveCommand: CommandModule = {
       import("../banner.js"),
     ]);
     await runUntilSignalled(config, async (context) => {
-      process.stdout.write(banner(await startServer(context), config));
-      return {};
+      const { drain, ...started } = await startServer(context);
+      process.stdout.write(banner(started, config));
+      return { drain };
     });
   },
 };

@@ -2,7 +2,7 @@ import type { Argv, CommandModule } from "yargs";
 import { formatDuration } from "../../base/units.js";
 import { hearthV1 } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
-import type { FarmStatus } from "../../scheduler/farm-status.js";
+import { type FarmStatus, labelOf } from "../../scheduler/farm-status.js";
 import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";
 import { asJson, formatTable } from "../output.js";
@@ -22,10 +22,9 @@ export const statusCommand: CommandModule<object, ClientFlags & { json: boolean 
 function withDefaults({ executors, queues }: hearthV1.FarmStatus): FarmStatus {
   return {
     executors: executors.map((fields) => {
-      const { name, slots, busySlots, sizeClass, warmKeys, draining, platform } = new hearthV1.FarmStatus.Executor(
-        fields,
-      );
-      return { name, slots, busySlots, sizeClass, warmKeys, draining, platform };
+      const { name, slots, busySlots, sizeClass, warmKeys, draining, benched, platform } =
+        new hearthV1.FarmStatus.Executor(fields);
+      return { name, slots, busySlots, sizeClass, warmKeys, draining, benched, platform };
     }),
     queues: queues.map((fields) => {
       const { instanceName, platform, sizeClass, queued, running, longestWaitMs } = new hearthV1.FarmStatus.Queue(
@@ -40,7 +39,7 @@ function describe({ executors, queues }: FarmStatus): string {
   const executorTable = formatTable([
     ["EXECUTOR", "BUSY", "SIZE CLASS", "WARM KEYS", "PLATFORM"],
     ...executors.map((it) => [
-      `${it.name}${it.draining ? " (draining)" : ""}`,
+      labelOf(it),
       `${it.busySlots}/${it.slots}`,
       `${it.sizeClass}`,
       `${it.warmKeys}`,

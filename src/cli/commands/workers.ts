@@ -43,7 +43,10 @@ async function ask(flags: ClientFlags, render: (client: GrpcClient) => Promise<s
 }
 
 async function listPools(client: GrpcClient, json: boolean): Promise<string> {
-  const pools = (await client.unary(Methods.listPools, {}, CALL)).pools.map(summarize);
+  const reply = await client.unary(Methods.listPools, {}, CALL);
+  for (const name of reply.unreachable)
+    process.stderr.write(`hearth: executor ${printable(name)} does not answer, and is left out\n`);
+  const pools = reply.pools.map(summarize);
   if (json) return asJson(pools);
   if (pools.length === 0)
     return "No action has asked for a worker yet. Is --experimental_remote_mark_tool_inputs in your .bazelrc?\n";

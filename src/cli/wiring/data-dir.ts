@@ -11,6 +11,8 @@ const ENTRIES = {
   cache: "cache",
   workerKeys: "worker-keys.json",
   sizeClassStats: "size-class-stats.json",
+  verdicts: "audit-verdicts.json",
+  drains: "drained-executors.json",
   history: "history",
   outputs: "outputs",
   outputStates: "output-states",

@@ -1,5 +1,6 @@
 import { hostname } from "node:os";
 import { Code, HearthError } from "../../base/errors.js";
+import type { ScratchStats } from "../../build-dir/scratch-budget.js";
 import { captureOnly } from "../../executor/decorators/capture-only.js";
 import { withCost } from "../../executor/decorators/cost.js";
 import { withExecutorMetadata } from "../../executor/decorators/executor-metadata.js";
@@ -12,12 +13,16 @@ import { OneShotRunner } from "../../executor/one-shot/one-shot-runner.js";
 import { Prefetcher } from "../../executor/prefetch/prefetcher.js";
 import { Readiness } from "../../executor/readiness.js";
 import { routeToWorkers } from "../../executor/route-to-workers.js";
+import { mayBeExecutorsFault } from "../../jobs/blame.js";
 import type { ExecutorLink } from "../../jobs/executor-link.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
+import { statusOf } from "../../reapi/status.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
 import { InputChecker } from "../../storage/inputs/input-checker.js";
 import { loadAction } from "../../storage/inputs/load-action.js";
-import type { ExecutorAdmin } from "../../workers/admin/farm-admin.js";
+import { probeWriting } from "../../storage/probe.js";
+import { answerAdminCall } from "../../workers/admin/executor-admin.js";
 import { LocalWorkerAdmin } from "../../workers/admin/worker-admin.js";
 import { WorkerKeyStore } from "../../workers/key-store.js";
 import type { WorkerPlanner } from "../../workers/planning/planner.js";
@@ -36,7 +41,8 @@ import type { Storage } from "./storage.js";
 
 export interface Executor {
   readonly link: ExecutorLink;
-  readonly admin: ExecutorAdmin;
+  /** Why it takes no actions, if it does not. */
+  fault(): string | undefined;
   /** How inputs get into its build directories. */
   readonly staging: string;
   readonly unsandboxedBecause: string | undefined;
@@ -119,13 +125,29 @@ export async function startExecutor(
   );
   const described = withExecutorMetadata(withCost(checked, prices), name);
   const runner = new Slots(idleTime.watch(described), { count: slots, maxInfrastructureFailures, log });
-  const readiness = await Readiness.watch({ scratchFolder: dataDir.scratch, paths: readinessPaths, log });
+  const readiness = await Readiness.watch({
+    scratchFolder: dataDir.scratch,
+    paths: readinessPaths,
+    log,
+    // A full local store refuses some actions and takes others, and no executor has a better one.
+    testStore: async () => (storage.isLocal ? undefined : probeWriting(blobs)),
+  });
   onStop(() => readiness.close());
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
   const warmUp = prewarmer(context, { keyStore, planner, workers, blobs, idleTime, slots, log }, pools);
   warmUp(keyStore.entries().map(([id]) => id));
+  const admin = {
+    workers: new LocalWorkerAdmin(pools, keyStore, snapshots),
+    scratchStats: (): Promise<ScratchStats> => budget.stats(),
+  };
+  const run: ExecutorLink["run"] = async (assignment, signal) => {
+    signal.throwIfAborted();
+    return runner
+      .run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal)
+      .finally(() => budget.enforceSoon());
+  };
   return {
     link: {
       name,
@@ -136,17 +158,20 @@ export async function startExecutor(
         ...(isVirtual ? VIRTUAL_PROPERTIES : []),
       ]),
       instances: ["*"],
-      run: async (assignment, signal) =>
-        runner
-          .run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal)
-          .finally(() => budget.enforceSoon()),
-      slotsOutOfService: () => (readiness.isReady ? slots - runner.inService : slots),
+      async run(assignment, signal): Promise<ExecuteResponse> {
+        const response = await run(assignment, signal).catch((error: unknown) => ({ status: statusOf(error) }));
+        if (!signal.aborted && mayBeExecutorsFault(response)) await readiness.selfTest();
+        return response;
+      },
+      slotsOutOfService: () => (readiness.fault ? slots : slots - runner.inService),
       warmKeys: () => pools.warmKeys(slots),
       prewarm: (keys) => warmUp(keyStore.adopt(keys)),
+      applyVerdicts: (verdicts) => void admin.workers.applyVerdicts(verdicts),
+      ask: (call) => answerAdminCall(call, admin),
     },
     unsandboxedBecause,
     staging,
-    admin: { workers: new LocalWorkerAdmin(pools, keyStore, snapshots), scratchStats: () => budget.stats() },
+    fault: () => readiness.fault,
     interrupt(): void {
       pools.killAll();
       oneShot.interrupt();

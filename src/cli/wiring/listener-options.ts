@@ -2,18 +2,24 @@ import { createSecureContext } from "node:tls";
 import { formatAddress, isLoopback } from "../../base/address.js";
 import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../base/errors.js";
 import type { Config } from "../../config/schema.js";
+import { AccessLog } from "../../server/access/access-log.js";
 import { type AccessRules, Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
+import { Quotas } from "../../server/access/quotas.js";
 import type { ListenerOptions, TlsIdentity } from "../../server/listener.js";
 import { readSecretFile } from "../connect.js";
 import type { Context } from "../context.js";
 
-export async function listenerOptionsOf({ config, log }: Context): Promise<ListenerOptions> {
+export async function listenerOptionsOf({ config, log, onStop }: Context): Promise<ListenerOptions> {
   refuseOpenAccess(config);
-  if (config.auth?.certificates.length && !config.tls?.clientCa)
-    throw invalidArgument("auth.certificates needs tls.clientCa, to verify them with");
+  const path = config.accessLog;
+  const accessLog =
+    path === undefined ? undefined : new AccessLog(path === "-" ? undefined : config.pathFrom(path), log);
+  onStop(() => accessLog?.close());
   return {
     tls: tlsOf(config),
     authenticator: new Authenticator(await rulesOf(config)),
+    quotas: new Quotas(config.callerLimits),
+    accessLog,
     hostNames: isLoopbackOnly(config) ? ownNames(config) : undefined,
     stallTimeoutMs: config.stallTimeout,
     log,
@@ -40,7 +46,7 @@ function refuseOpenAccess(config: Config): void {
   );
 }
 
-function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
+export function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
   if (!tls) return undefined;
   const read = (path: string): Buffer => readSecretFile(pathFrom(path));
   const identity = {
@@ -56,7 +62,9 @@ function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
   return identity;
 }
 
-async function rulesOf({ auth, pathFrom }: Config): Promise<AccessRules> {
+export async function rulesOf({ auth, tls, pathFrom }: Config): Promise<AccessRules> {
+  if (auth?.certificates.length && !tls?.clientCa)
+    throw invalidArgument("auth.certificates needs tls.clientCa, to verify them with");
   // Whoever gets through TLS, if there is any, may do everything.
   if (!auth) return OPEN_TO_ALL;
   if (!auth.jwt) return auth;
@@ -64,11 +72,23 @@ async function rulesOf({ auth, pathFrom }: Config): Promise<AccessRules> {
   try {
     return {
       ...auth,
-      verifyJwt: jwtVerifier({ ...auth.jwt, keys: readSecretFile(pathFrom(auth.jwt.keys)).toString() }),
+      verifyJwt: jwtVerifier({
+        ...auth.jwt,
+        keys: keySetUrlIn(auth.jwt.keys) ?? readSecretFile(pathFrom(auth.jwt.keys)).toString(),
+      }),
     };
   } catch (error) {
     throw error instanceof HearthError
       ? error
       : invalidArgument(`auth.jwt.keys is neither a JSON Web Key Set nor a public key: ${messageOf(error)}`);
   }
+}
+
+/** Whoever could change the keys on their way could sign any token. */
+function keySetUrlIn(keys: string): URL | undefined {
+  if (!/^https?:\/\//.test(keys)) return undefined;
+  const url = URL.parse(keys);
+  if (url && (url.protocol === "https:" || isLoopback({ host: url.hostname.replace(/^\[|\]$/g, ""), port: 0 })))
+    return url;
+  throw invalidArgument("auth.jwt.keys must be a file or an https:// URL, unless the issuer is on loopback");
 }

@@ -1,12 +1,14 @@
 import { orNothingAfter } from "../../base/async/abort.js";
 import { HearthError, messageOf } from "../../base/errors.js";
 import { ActionLog } from "../../events/export/action-log.js";
-import { Metrics } from "../../events/export/metrics.js";
+import type { Metrics } from "../../events/export/metrics.js";
+import { ServerMetrics } from "../../events/export/server-metrics.js";
 import { HistoryStore } from "../../events/history/history-store.js";
 import { Journal } from "../../events/history/journal.js";
 import { Recorder } from "../../events/recorder.js";
 import { ResponseObserver } from "../../events/response-observer.js";
 import { summarizeRun } from "../../events/run-summary.js";
+import type { RedisConnections } from "../../scheduler/state/redis-connections.js";
 import type { CompletionParts } from "../../scheduler/tasks/completion-handler.js";
 import type { BlobStore } from "../../storage/blobs/blob-store.js";
 import { connect } from "../connect.js";
@@ -17,7 +19,7 @@ const RELAY_TIMEOUT_MS = 1000;
 
 /** All that watches builds without taking part in them. */
 export interface Observability extends Pick<CompletionParts, "onRun"> {
-  readonly metrics: Metrics;
+  readonly metrics: ServerMetrics;
   readonly observer: ResponseObserver;
   /** With all that has been recorded so far. Nothing if it is off or broken. */
   history(): Promise<HistoryStore | undefined>;
@@ -25,10 +27,10 @@ export interface Observability extends Pick<CompletionParts, "onRun"> {
 
 export async function startObservability(
   context: Context,
-  parts: { folder: string; blobs: BlobStore; baseUrl: string },
+  parts: { folder: string; blobs: BlobStore; baseUrl: string; redis: RedisConnections | undefined },
 ): Promise<Observability> {
   const store = await openHistory(context, parts.folder);
-  const journals = store ? await openJournals(context, store) : [];
+  const journals = store ? await openJournals(context, store, parts.redis) : [];
   const recorder = new Recorder({
     ...parts,
     log: context.log,
@@ -36,7 +38,7 @@ export async function startObservability(
       for (const journal of journals) journal.add(entry);
     },
   });
-  const metrics = new Metrics();
+  const metrics = new ServerMetrics();
   return {
     metrics,
     observer: new ResponseObserver(recorder, metrics, parts.baseUrl),
@@ -67,12 +69,16 @@ async function openHistory({ config, log, onStop }: Context, folder: string): Pr
 }
 
 /** This server's own first. */
-async function openJournals({ config, log, onStop }: Context, store: HistoryStore): Promise<Journal[]> {
+async function openJournals(
+  { log, onStop }: Context,
+  store: HistoryStore,
+  redis: RedisConnections | undefined,
+): Promise<Journal[]> {
   const own = new Journal((entries) => store.add(entries), log);
   onStop(() => own.flush());
-  if (!config.redis) return [own];
+  if (!redis) return [own];
   const { openRelay } = await import("../../events/history/redis-relay.js");
-  const relay = await openRelay({ ...config.redis, log }, (entries) => store.add(entries));
+  const relay = await openRelay(redis, (entries) => store.add(entries));
   const shared = new Journal(relay.send, log);
   onStop(() => orNothingAfter(shared.flush(), RELAY_TIMEOUT_MS).finally(relay.close));
   return [own, shared];
@@ -81,7 +87,7 @@ async function openJournals({ config, log, onStop }: Context, store: HistoryStor
 async function exportRuns({ config, log, onStop }: Context, metrics: Metrics): Promise<Observability["onRun"]> {
   const tracing = config.tracing && (await import("../../events/export/tracing.js")).openTracing(config.tracing);
   const { actionLog: logger } = config;
-  const actionLog = logger && new ActionLog(connect(logger.url, logger, config.pathFrom), logger.queueSize, log);
+  const actionLog = logger && new ActionLog(connect(logger.url, logger, config), logger.queueSize, log);
   if (actionLog) metrics.gauge("action_log_dropped", "Actions left out of the action log.", () => actionLog.dropped);
   onStop(() => Promise.all([tracing?.close(), actionLog?.close()]));
   return (action, response) => {

@@ -7,6 +7,7 @@ import { LOCAL_STORE } from "../../config/store-schema.js";
 import { OutputPaths } from "../../output-service/output-paths.js";
 import { StateFiles } from "../../output-service/state-files.js";
 import { Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
+import { Quotas } from "../../server/access/quotas.js";
 import { listenGrpc } from "../../server/grpc/grpc-server.js";
 import { serveOutputs } from "../../server/grpc/output-service.js";
 import { upstreamStore } from "../../storage/upstream/upstream-store.js";
@@ -50,6 +51,7 @@ export async function startOutputService(context: Context, flags: ClientFlags): 
   const listener = await listenGrpc(config.listen, (router) => serveOutputs(router, paths, mountPoint), {
     tls: undefined,
     authenticator,
+    quotas: new Quotas({ callers: {} }),
     stallTimeoutMs: config.stallTimeout,
     log,
   });

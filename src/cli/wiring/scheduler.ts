@@ -4,25 +4,29 @@ import { Admission } from "../../scheduler/intake/admission.js";
 import { Scheduler } from "../../scheduler/scheduler.js";
 import { SizeClassAnalyzer } from "../../scheduler/size-class/analyzer.js";
 import { pageRank, smallestClass } from "../../scheduler/size-class/strategies.js";
-import { openEmbeddedState } from "../../scheduler/state/embedded-state.js";
 import type { SchedulerState } from "../../scheduler/state/scheduler-state.js";
 import type { Context } from "../context.js";
 import type { ExecutorParts } from "./executor.js";
+import type { FarmState } from "./farm-state.js";
 import type { Observability } from "./observability.js";
 
-export async function startScheduler(
-  context: Context,
-  { dataDir, storage, planner, onRun }: Omit<ExecutorParts, "withdraw"> & Pick<Observability, "onRun">,
+export function startScheduler(
+  { config, log }: Context,
+  {
+    storage,
+    planner,
+    onRun,
+    state,
+    verdicts,
+    drains,
+  }: Pick<ExecutorParts, "storage" | "planner"> & FarmState & Pick<Observability, "onRun">,
 ): Promise<Scheduler> {
-  const { config, log, onStop } = context;
   const { execution, redis } = config;
-  const state = redis
-    ? await (await import("../../scheduler/state/redis-state.js")).openRedisState({ ...redis, log })
-    : await openEmbeddedState(dataDir.sizeClassStats, log);
-  onStop(() => state.close());
   return Scheduler.start({
     ...storage,
     state,
+    verdicts,
+    drains,
     onRun,
     log,
     admission: new Admission({

@@ -17,6 +17,8 @@ export interface Storage {
   readonly actionCache: ActionCache;
   readonly directories: DirectorySource;
   readonly twoPhase: TwoPhaseCache;
+  /** No blob comes over the network. */
+  readonly isLocal: boolean;
   /** Blobs come over the network, into a cache on this machine. */
   readonly fillsLocalCache: boolean;
   readonly pins: Pins;
@@ -43,6 +45,7 @@ export async function openStorage(
   return {
     ...parts,
     twoPhase: new TwoPhaseCache(parts),
+    isLocal,
     fillsLocalCache: !isLocal && builder.leaves.some((leaf) => leaf.isLocal),
     pins,
     leaves: builder.leaves,

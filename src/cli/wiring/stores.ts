@@ -47,9 +47,9 @@ export class StoreBuilder {
           (await this.openAll(settings.stores)).map((store) => ({ store, weight: settings.weights[store.name] ?? 1 })),
         );
       case "grpc": {
-        const client = connect(settings.url, settings, config.pathFrom);
+        const client = connect(settings.url, settings, config);
         onStop(() => client.close());
-        return upstreamStore(name, client, settings.instance);
+        return upstreamStore(name, client, settings.instance, { stallTimeoutMs: config.stallTimeout });
       }
       default: {
         const store = await this.openLeaf(name, settings);
@@ -69,7 +69,11 @@ export class StoreBuilder {
 
   private async openLeaf(name: string, settings: LeafConfig): Promise<Leaf["store"] & { close(): unknown }> {
     const { config, log, onStop } = this.context;
-    if (settings.type === "s3") return (await import("../../storage/backends/s3-store.js")).S3Store.open(settings);
+    if (settings.type === "s3")
+      return (await import("../../storage/backends/s3/s3-store.js")).S3Store.open({
+        ...settings,
+        stallTimeoutMs: config.stallTimeout,
+      });
 
     const { maxSize: maxBytes = config.maxCacheSize, maxCount, maxAge: maxAgeMs, lowWatermark, assumedAge } = settings;
     const retention: Retention = { maxBytes, maxCount, maxAgeMs, lowWatermark, assumedAgeMs: assumedAge };

@@ -1,22 +1,17 @@
 import { Counter, collectDefaultMetrics, exponentialBuckets, Gauge, Histogram, Registry } from "prom-client";
-import type { Scheduler } from "../../scheduler/scheduler.js";
 import { type Leaf, statsOf } from "../../storage/inspection.js";
 import { ACTION_KINDS, type RunSummary } from "../run-summary.js";
 
 /** Clients choose mnemonics, so only so many get a label of their own. */
 const MAX_MNEMONICS = 50;
 
-/** Prometheus metrics. Counters are this server's; the gauges of `watch` are the whole farm's. */
+/** The Prometheus metrics that servers and executors have in common. */
 export class Metrics {
   readonly registry = new Registry();
   private readonly mnemonics = new Set<string>();
   private readonly runs = new Counter({
     ...this.named("actions_total", "Runs of actions."),
     labelNames: ["kind", "mnemonic"],
-  });
-  private readonly lookups = new Counter({
-    ...this.named("action_cache_lookups_total", "GetActionResult calls."),
-    labelNames: ["result"],
   });
   private readonly saved = new Counter(this.named("worker_time_saved_seconds_total", "Time saved by warm workers."));
   private readonly phases = new Histogram({
@@ -27,7 +22,6 @@ export class Metrics {
 
   constructor() {
     collectDefaultMetrics({ register: this.registry, prefix: "hearth_" });
-    for (const result of ["hit", "miss"]) this.lookups.inc({ result }, 0);
     for (const kind of ACTION_KINDS) if (kind !== "cached") this.runs.inc({ kind, mnemonic: "other" }, 0);
   }
 
@@ -38,24 +32,14 @@ export class Metrics {
     for (const { name, startMs, endMs } of phases) this.phases.observe({ phase: name }, (endMs - startMs) / 1000);
   }
 
-  lookedUp(isHit: boolean): void {
-    this.lookups.inc({ result: isHit ? "hit" : "miss" });
-  }
-
   gauge(name: string, help: string, read: () => number): void {
     const gauge: Gauge = new Gauge({ ...this.named(name, help), collect: () => gauge.set(read()) });
   }
 
-  watch({ board, fleet }: Scheduler, leaves: readonly Leaf[]): void {
-    const tasks = (running: boolean): number =>
-      [...board.live.values()].filter(({ lease }) => Boolean(lease) === running).length;
-    this.gauge("queued_actions", "Actions that wait for a slot.", () => tasks(false));
-    this.gauge("running_actions", "Actions that have a slot.", () => tasks(true));
-    this.gauge("executors", "Executors and bots in the farm.", () => fleet.executors().length);
-    this.gauge("slots", "Slots in service.", () => fleet.executors().reduce((sum, { slots }) => sum + slots, 0));
+  watchStores(leaves: readonly Leaf[]): void {
     const local = leaves.filter((leaf) => leaf.isLocal);
     const bytes: Gauge = new Gauge({
-      ...this.named("store_bytes", "What this server's disk and memory stores hold."),
+      ...this.named("store_bytes", "What this process's disk and memory stores hold."),
       labelNames: ["store"],
       async collect(): Promise<void> {
         for (const stats of await statsOf(local)) bytes.set({ store: stats.name ?? "" }, stats.bytes ?? 0);
@@ -63,7 +47,7 @@ export class Metrics {
     });
   }
 
-  private named(name: string, help: string): { name: string; help: string; registers: Registry[] } {
+  protected named(name: string, help: string): { name: string; help: string; registers: Registry[] } {
     return { name: `hearth_${name}`, help, registers: [this.registry] };
   }
 }

@@ -4,6 +4,7 @@ import type { Database, RootDatabase } from "lmdb";
 import { pace } from "../../base/async/pace.js";
 import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
 import { openLmdb, transact } from "../../storage/backends/disk/open-lmdb.js";
+import { hasEvents, mayChange, NAMESAKE_MARK, namesakeId } from "./ownership.js";
 import {
   type ActionRecord,
   type BuildRecord,
@@ -17,7 +18,7 @@ const FORMAT = { format: "hearth-history", version: 1 };
 /** Sorts after every key. */
 const LAST = "\uffff";
 const RECORDS_PER_STEP = 1000;
-const MAX_INSTANCES_PER_BUILD = 8;
+const MAX_NAMESAKES = 100;
 /** Of keys, indexes and half-empty pages. */
 const OVERHEAD = { factor: 1.5, bytes: 200 };
 
@@ -66,7 +67,13 @@ export class HistoryStore {
   }
 
   build(id: string): BuildSummary | undefined {
-    return this.builds.get(safeKey(id));
+    return this.builds.get(safeKey(id)) ?? (/^[\w.~-]{1,120}$/.test(id) ? this.builds.get(id) : undefined);
+  }
+
+  /** The builds of other instances whose clients chose the same id. */
+  namesakesOf({ id }: BuildSummary): BuildSummary[] {
+    const range = { start: id + NAMESAKE_MARK, end: id + NAMESAKE_MARK + LAST, limit: MAX_NAMESAKES };
+    return [...this.builds.getRange(range)].map(({ value }) => value);
   }
 
   /** The newest first. */
@@ -127,12 +134,24 @@ export class HistoryStore {
     return this.root.close();
   }
 
-  private apply({ build: id, instanceName, atMs, records }: Entry): void {
-    const fresh = { id, instances: [], firstSeenMs: atMs, lastSeenMs: atMs, actions: {}, timeSavedMs: 0, bytes: 0 };
-    let build: BuildSummary = this.builds.get(id) ?? fresh;
+  private apply(entry: Entry): void {
+    const { instanceName, caller, atMs, records } = entry;
+    const named = this.builds.get(entry.build);
+    const id = !named || mayChange(named, entry) ? entry.build : namesakeId(entry);
+    const fresh = {
+      id,
+      caller,
+      instances: [],
+      firstSeenMs: atMs,
+      lastSeenMs: atMs,
+      actions: {},
+      timeSavedMs: 0,
+      bytes: 0,
+    };
+    let build: BuildSummary = (id === entry.build ? named : this.builds.get(id)) ?? fresh;
     const instances = [...new Set([...build.instances, instanceName])];
-    if (instances.length > MAX_INSTANCES_PER_BUILD) return;
-    build = { ...build, instances, lastSeenMs: Math.max(build.lastSeenMs, atMs) };
+    const eventsInstance = hasEvents(entry) ? instanceName : build.eventsInstance;
+    build = { ...build, instances, eventsInstance, lastSeenMs: Math.max(build.lastSeenMs, atMs) };
     for (const record of records) build = this.addRecord(build, record);
     void this.builds.put(id, build);
     void this.ages.put([build.firstSeenMs, id], build.bytes + sizeOf(build));

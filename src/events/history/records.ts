@@ -72,6 +72,8 @@ export type BuildRecord = {
 export interface Entry {
   readonly build: string;
   readonly instanceName: string;
+  /** Absent from a server of the first release. */
+  readonly caller?: string | undefined;
   readonly atMs: number;
   readonly records: readonly BuildRecord[];
 }
@@ -80,6 +82,10 @@ export interface BuildSummary extends BuildAttributes {
   readonly id: string;
   /** A reader needs the right to all of them. */
   readonly instances: readonly string[];
+  /** Who began it. No other caller can bring a further instance into it. */
+  readonly caller?: string | undefined;
+  /** The one instance whose build events it takes. */
+  readonly eventsInstance?: string | undefined;
   readonly firstSeenMs: number;
   readonly lastSeenMs: number;
   readonly actions: Readonly<Partial<Record<ActionKind, number>>>;

@@ -1,10 +1,23 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { RedisConnections, type RedisOptions } from "../../scheduler/state/redis-connections.js";
+import { MiB } from "../../base/units.js";
+import type { RedisConnections } from "../../scheduler/state/redis-connections.js";
+import { OVERHEAD_BYTES } from "../../scheduler/state/table.js";
 import type { Entry } from "./records.js";
 
-/** A server that starts catches up on this many batches. */
-const MAX_BATCHES = 2000;
+/** A server that starts catches up on this much. */
+const MAX_BYTES = 8 * MiB;
+
+/** Adds a batch to the stream, and deletes the oldest. The list has each batch's id and size, and the counter their sum. */
+const APPEND = `
+local stream, batches, total = KEYS[1], KEYS[2], KEYS[3]
+local size = #ARGV[2] + ${OVERHEAD_BYTES}
+redis.call("RPUSH", batches, redis.call("XADD", stream, "MAXLEN", "~", 2000, "*", ARGV[1], ARGV[2]), size)
+local bytes = redis.call("INCRBY", total, size)
+while bytes > ${MAX_BYTES} and redis.call("LLEN", batches) > 2 do
+  redis.call("XDEL", stream, redis.call("LPOP", batches))
+  bytes = redis.call("DECRBY", total, redis.call("LPOP", batches))
+end`;
 const POLL_MS = 2000;
 
 export interface Relay {
@@ -13,9 +26,11 @@ export interface Relay {
 }
 
 /** Gives every server the history that the others record, through a Redis stream. */
-export async function openRelay(options: RedisOptions, receive: (entries: Entry[]) => Promise<void>): Promise<Relay> {
-  const connections = new RedisConnections(options);
-  const [writer, reader] = [await connections.connect(), await connections.connect()];
+export async function openRelay(
+  connections: RedisConnections,
+  receive: (entries: Entry[]) => Promise<void>,
+): Promise<Relay> {
+  const reader = await connections.connect();
   const [stream, sender] = [`${connections.namespace}:history:1`, randomUUID()];
   let isClosed = false;
 
@@ -36,10 +51,12 @@ export async function openRelay(options: RedisOptions, receive: (entries: Entry[
   };
   void follow();
   return {
-    send: (entries) => writer.xadd(stream, "MAXLEN", "~", MAX_BATCHES, "*", sender, JSON.stringify(entries)),
+    send: (entries) =>
+      connections.run((redis) =>
+        redis.eval(APPEND, 3, stream, `${stream}:batches`, `${stream}:bytes`, sender, JSON.stringify(entries)),
+      ),
     close(): void {
       isClosed = true;
-      connections.close();
     },
   };
 }

@@ -120,6 +120,7 @@ export const Methods = {
   batchStat: method(`${OUTPUTS}/BatchStat`, outputService.BatchStatRequest, outputService.BatchStatResponse),
 
   getFarmStatus: method("hearth.v1.Farm/GetStatus", wellKnown.Empty, hearthV1.FarmStatus),
+  drainExecutor: method("hearth.v1.Farm/Drain", hearthV1.DrainRequest, wellKnown.Empty),
   getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),
   verifyCache: method("hearth.v1.Cache/Verify", wellKnown.Empty, hearthV1.VerifyProgress),
 

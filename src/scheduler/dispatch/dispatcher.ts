@@ -1,14 +1,12 @@
 import type { ExecutorProfile, WarmKey } from "../../jobs/executor-link.js";
 import type { Needs } from "../executors/matching.js";
-import { FairQueue, type Queued } from "./fair-queue.js";
-import { Heap } from "./heap.js";
+import { OverflowRule } from "./overflow.js";
+import type { Dispatchable, Entry, ExecutorNode, Queue } from "./queues.js";
+import { Queues, serves } from "./queues.js";
 import { KeyWarmth } from "./warmth.js";
 
-export interface Dispatchable extends Omit<Queued, "arrival"> {
-  readonly id: string;
-  readonly needs: Needs & { readonly sizeClass: number };
-  readonly affinity: string | undefined;
-}
+/** How long another server has to take a task for its free warm worker. */
+const PEER_HEAD_START_MS = 500;
 
 export interface DispatcherHooks {
   canRun(executor: ExecutorProfile, needs: Needs): boolean;
@@ -18,57 +16,40 @@ export interface DispatcherHooks {
   after(millis: number, callback: () => void): void;
 }
 
-interface Entry extends Dispatchable, Queued {
-  readonly queue: Queue;
-  /** Set while it waits for a warm worker: when it stops doing so. */
-  deadline?: number;
-}
+type Warmth = KeyWarmth<ExecutorNode, Entry>;
 
-/** The tasks with the same needs, so that one which must wait blocks no other kind. */
-interface Queue {
-  readonly key: string;
-  readonly needs: Dispatchable["needs"];
-  readonly fair: FairQueue<Entry>;
-  readonly awaitingWarm: Heap<Entry>;
-  readonly kinds: Set<Kind>;
-}
-
-/** The executors that can run the same tasks. */
-interface Kind {
-  readonly profile: ExecutorProfile;
-  readonly members: Set<Node>;
-  /** Those with a free slot, the longest waiting first. */
-  readonly idle: Set<Node>;
-  readonly queues: Set<Queue>;
-}
-
-interface Node {
-  readonly id: string;
-  readonly kind: Kind;
-  readonly keys: Set<string>;
-  /** 0 for another server's executor, and for one that drains. */
-  slots: number;
-  busy: number;
+interface Candidate {
+  readonly entry: Entry;
+  readonly rank: number;
 }
 
 /** Decides which task runs on which executor. It does no I/O, and a decision's cost does not grow with the queue. */
 export class Dispatcher {
   private readonly entries = new Map<string, Entry>();
-  private readonly queues = new Map<string, Queue>();
-  private readonly kinds = new Map<string, Kind>();
-  private readonly nodes = new Map<string, Node>();
-  private readonly warmth = new Map<string, KeyWarmth<Node, Entry>>();
+  private readonly queues: Queues;
+  private readonly nodes = new Map<string, ExecutorNode>();
+  private readonly warmth = new Map<string, Warmth>();
+  private readonly overflowRule = new OverflowRule();
   private counter = 0;
 
-  constructor(private readonly hooks: DispatcherHooks) {}
+  constructor(private readonly hooks: DispatcherHooks) {
+    this.queues = new Queues(hooks.canRun, () => ++this.counter);
+  }
 
-  /** Adds an executor, or updates how many slots this dispatcher may fill and what is warm there. */
+  /** Adds an executor, or updates how many of its slots may be filled and what is warm there. */
   setExecutor(
     id: string,
     profile: ExecutorProfile,
-    { slots, warmKeys }: { slots: number; warmKeys: readonly WarmKey[] },
+    { slots, warmKeys, isRemote = false }: { slots: number; warmKeys: readonly WarmKey[]; isRemote?: boolean },
   ): void {
-    const node = this.nodes.get(id) ?? { id, kind: this.kindOf(profile), keys: new Set(), slots, busy: 0 };
+    const node = this.nodes.get(id) ?? {
+      id,
+      kind: this.queues.kindOf(profile),
+      keys: new Set(),
+      isRemote,
+      slots,
+      busy: 0,
+    };
     this.nodes.set(id, node);
     node.kind.members.add(node);
     node.slots = slots;
@@ -83,12 +64,7 @@ export class Dispatcher {
     if (!node) return;
     this.nodes.delete(id);
     for (const key of node.keys) this.changeWarmth(key, node, (warmth) => warmth.drop(node));
-    const { kind } = node;
-    kind.members.delete(node);
-    kind.idle.delete(node);
-    if (kind.members.size > 0) return;
-    this.kinds.delete(kindKey(kind.profile));
-    for (const queue of kind.queues) queue.kinds.delete(kind);
+    this.queues.remove(node);
   }
 
   /** Adds a task, or moves one whose priority or needs have changed. */
@@ -96,7 +72,12 @@ export class Dispatcher {
     const [known, key] = [this.entries.get(task.id), JSON.stringify(task.needs)];
     if (known?.priority === task.priority && known.queue.key === key) return;
     this.withdraw(task.id);
-    const entry = { ...task, arrival: ++this.counter, queue: this.queueFor(key, task.needs) };
+    const entry = {
+      ...task,
+      arrival: ++this.counter,
+      queuedAt: this.hooks.now(),
+      queue: this.queues.queueFor(key, task.needs),
+    };
     this.entries.set(task.id, entry);
     entry.queue.fair.add(entry);
     this.drain(entry.queue);
@@ -110,15 +91,25 @@ export class Dispatcher {
     queue.fair.remove(entry);
     if (queue.awaitingWarm.remove(entry))
       this.changeWarmth(keyOf(entry), undefined, (warmth) => warmth.waiting.delete(entry));
-    if (queue.fair.peek() || queue.awaitingWarm.size > 0) return;
-    this.queues.delete(queue.key);
-    for (const kind of queue.kinds) kind.queues.delete(queue);
+    this.queues.dropIfEmpty(queue);
+  }
+
+  /** Counts a run that this dispatcher has not placed. Gives the function that frees its slot. */
+  occupy(executorId: string, affinity: string | undefined): () => void {
+    const node = this.nodes.get(executorId);
+    return node ? this.takeSlot(node, affinity) : (): void => {};
+  }
+
+  /** Lets idle executors take the tasks that have waited too long for a smaller class. To be called now and then. */
+  overflow(): void {
+    for (const kind of this.queues.kinds.values())
+      if (kind.smallerQueues.size > 0) for (const node of [...kind.idle]) this.fill(node);
   }
 
   /** Gives a queue's tasks to idle executors. */
   private drain(queue: Queue): void {
     for (;;) {
-      const [idle] = [...queue.kinds].find((kind) => kind.idle.size > 0)?.idle ?? [];
+      const idle = idleFor(queue);
       const head = idle && this.headOf(queue);
       if (!idle || !head) return;
       this.place(head.entry, idle);
@@ -126,40 +117,50 @@ export class Dispatcher {
   }
 
   /** Finds tasks for an executor's free slots. */
-  private fill(node: Node): void {
+  private fill(node: ExecutorNode): void {
+    if (node.isRemote) return;
     while (node.busy < node.slots) {
-      const heads = [...node.kind.queues].flatMap((queue) => this.headOf(queue) ?? []);
-      const [head] = [...heads, ...this.waitingFor(node)].sort(
-        (left, right) => left.entry.priority - right.entry.priority || left.rank - right.rank,
-      );
-      if (!head) break;
-      this.place(head.entry, node);
+      const own = firstOf([...this.headsFor(node, node.kind.queues), ...this.waitingFor(node)]);
+      const overdue = own
+        ? undefined
+        : firstOf(this.headsFor(node, node.kind.smallerQueues).filter(({ entry }) => this.overflows(entry, node)));
+      if (own) this.place(own, node);
+      else if (overdue) this.start(overdue, node);
+      else break;
     }
     if (node.busy < node.slots) node.kind.idle.add(node);
     else node.kind.idle.delete(node);
   }
 
+  private headsFor(node: ExecutorNode, queues: Iterable<Queue>): Candidate[] {
+    return [...queues].flatMap((queue) => (queue.needs.avoids?.includes(node.id) ? [] : (this.headOf(queue) ?? [])));
+  }
+
   /** Those that have been set aside have had their turn, so they rank before all others, by their deadlines. */
-  private headOf(queue: Queue): { entry: Entry; rank: number } | undefined {
+  private headOf(queue: Queue): Candidate | undefined {
     const [awaitingWarm, next] = [queue.awaitingWarm.peek(), queue.fair.peek()];
     const isOverdue = awaitingWarm && (awaitingWarm.deadline ?? 0) <= this.hooks.now();
     if (isOverdue && (!next || awaitingWarm.priority <= next.item.priority)) return ranked(awaitingWarm);
     return next && { entry: next.item, rank: next.turn };
   }
 
-  private *waitingFor(node: Node): Iterable<{ entry: Entry; rank: number }> {
+  private *waitingFor(node: ExecutorNode): Iterable<Candidate> {
     for (const key of node.keys) {
       const warmth = this.warmth.get(key);
       const [entry] = warmth?.hasFreeWorkerOn(node) ? warmth.waiting : [];
-      if (entry?.queue.kinds.has(node.kind)) yield ranked(entry);
+      if (entry && serves(node, entry.queue)) yield ranked(entry);
     }
   }
 
+  private overflows({ isTrial, queuedAt, needs }: Entry, { kind }: ExecutorNode): boolean {
+    return !isTrial && this.hooks.now() - queuedAt >= this.overflowRule.waitMs(needs.sizeClass, kind.profile.sizeClass);
+  }
+
   /** Starts the task where it is warm, sets it aside to wait for that, or else starts it on `offered`. */
-  private place(entry: Entry, offered: Node): void {
+  private place(entry: Entry, offered: ExecutorNode): void {
     const warmth = this.warmth.get(keyOf(entry));
     const warm = warmth && (warmth.hasFreeWorkerOn(offered) ? offered : idleAndWarm(warmth, entry));
-    const maxWaitMs = warmth && !warm && entry.deadline === undefined ? warmth.maxWaitMs(this.hooks.now()) : 0;
+    const maxWaitMs = warmth && !warm && entry.deadline === undefined ? this.maxWaitMs(warmth, entry) : 0;
     if (maxWaitMs === 0) {
       this.start(entry, warm ?? offered);
       return;
@@ -171,24 +172,43 @@ export class Dispatcher {
     this.hooks.after(maxWaitMs, () => this.drain(entry.queue));
   }
 
-  private start(entry: Entry, node: Node): void {
-    const occupy = (change: 1 | -1): void => {
-      node.busy += change;
-      if (entry.affinity) this.changeWarmth(keyOf(entry), node, (warmth) => warmth.occupy(node, change));
-    };
+  /** Leaving a task to another server's free worker is no wait, and must not add up to a reason for one more worker. */
+  private maxWaitMs(warmth: Warmth, entry: Entry): number {
+    let free = 0;
+    for (const [node, { taken, capacity }] of warmth.workers)
+      if (node.isRemote && serves(node, entry.queue))
+        free += Math.max(Math.min(capacity - taken, node.slots - node.busy), 0);
+    return free > warmth.waiting.size ? PEER_HEAD_START_MS : warmth.maxWaitMs(this.hooks.now());
+  }
+
+  private start(entry: Entry, node: ExecutorNode): void {
     this.withdraw(entry.id);
-    occupy(1);
-    // To the back, so that a burst spreads over the executors.
-    node.kind.idle.delete(node);
-    if (node.busy < node.slots) node.kind.idle.add(node);
+    const [startedAt, free] = [this.hooks.now(), this.takeSlot(node, entry.affinity)];
     this.hooks.start(entry.id, node.id, () => {
-      if (this.nodes.get(node.id) !== node) return;
-      occupy(-1);
-      this.fill(node);
+      this.overflowRule.noteRun(node.kind.profile.sizeClass, this.hooks.now() - startedAt);
+      free();
     });
   }
 
-  private changeWarmth(key: string, node: Node | undefined, change: (warmth: KeyWarmth<Node, Entry>) => void): void {
+  private takeSlot(node: ExecutorNode, affinity: string | undefined): () => void {
+    const occupy = (change: 1 | -1): void => {
+      node.busy += change;
+      if (affinity)
+        this.changeWarmth(warmthKey(affinity, node.kind.profile.sizeClass), node, (warmth) =>
+          warmth.occupy(node, change),
+        );
+    };
+    occupy(1);
+    // To the back, so that a burst spreads over the executors.
+    if (node.kind.idle.delete(node) && node.busy < node.slots) node.kind.idle.add(node);
+    return () => {
+      if (this.nodes.get(node.id) !== node) return;
+      occupy(-1);
+      this.fill(node);
+    };
+  }
+
+  private changeWarmth(key: string, node: ExecutorNode | undefined, change: (warmth: Warmth) => void): void {
     const warmth = this.warmth.get(key) ?? new KeyWarmth();
     change(warmth);
     if (warmth.isUnused) this.warmth.delete(key);
@@ -196,41 +216,26 @@ export class Dispatcher {
     if (node && warmth.workers.has(node)) node.keys.add(key);
     else node?.keys.delete(key);
   }
-
-  private queueFor(key: string, needs: Dispatchable["needs"]): Queue {
-    const known = this.queues.get(key);
-    if (known) return known;
-    const awaitingWarm = new Heap<Entry>((left, right) => (left.deadline ?? 0) < (right.deadline ?? 0));
-    const queue: Queue = { key, needs, awaitingWarm, fair: new FairQueue(() => ++this.counter), kinds: new Set() };
-    this.queues.set(key, queue);
-    for (const kind of this.kinds.values()) this.pair(queue, kind);
-    return queue;
-  }
-
-  private kindOf(profile: ExecutorProfile): Kind {
-    const known = this.kinds.get(kindKey(profile));
-    if (known) return known;
-    const kind: Kind = { profile, members: new Set(), idle: new Set(), queues: new Set() };
-    this.kinds.set(kindKey(profile), kind);
-    for (const queue of this.queues.values()) this.pair(queue, kind);
-    return kind;
-  }
-
-  private pair(queue: Queue, kind: Kind): void {
-    if (kind.profile.sizeClass !== queue.needs.sizeClass || !this.hooks.canRun(kind.profile, queue.needs)) return;
-    queue.kinds.add(kind);
-    kind.queues.add(queue);
-  }
 }
 
-function idleAndWarm(warmth: KeyWarmth<Node, Entry>, entry: Entry): Node | undefined {
+function idleFor(queue: Queue): ExecutorNode | undefined {
+  for (const kind of queue.kinds) for (const node of kind.idle) if (serves(node, queue)) return node;
+  return undefined;
+}
+
+function idleAndWarm(warmth: Warmth, entry: Entry): ExecutorNode | undefined {
   for (const [node, { taken, capacity }] of warmth.workers) {
-    if (taken < capacity && node.busy < node.slots && entry.queue.kinds.has(node.kind)) return node;
+    if (taken < capacity && !node.isRemote && node.busy < node.slots && serves(node, entry.queue)) return node;
   }
   return undefined;
 }
 
-function ranked(entry: Entry): { entry: Entry; rank: number } {
+function firstOf(candidates: Candidate[]): Entry | undefined {
+  return candidates.sort((left, right) => left.entry.priority - right.entry.priority || left.rank - right.rank)[0]
+    ?.entry;
+}
+
+function ranked(entry: Entry): Candidate {
   return { entry, rank: (entry.deadline ?? 0) - Number.MAX_SAFE_INTEGER / 2 };
 }
 
@@ -240,8 +245,4 @@ function keyOf({ affinity, needs }: Dispatchable): string {
 
 function warmthKey(affinity: string, sizeClass: number): string {
   return `${sizeClass} ${affinity}`;
-}
-
-function kindKey({ platform, sizeClass, instances }: ExecutorProfile): string {
-  return JSON.stringify([platform, sizeClass, instances]);
 }

@@ -8,7 +8,7 @@ const REGRET_HORIZON = 10;
 /** Where one key is warm, within one size class, and whether waiting for that pays. */
 export class KeyWarmth<Executor, Task> {
   /** How many requests each executor can take warm, and how many it has. */
-  readonly workers = new Map<Executor, { capacity: number; taken: number }>();
+  readonly workers = new Map<Executor, { reported: number; capacity: number; taken: number }>();
   /** The tasks that wait for a warm worker, oldest first. */
   readonly waiting = new Set<Task>();
   private capacity = 0;
@@ -31,10 +31,10 @@ export class KeyWarmth<Executor, Task> {
     this.set(executor, report?.capacity ?? 0, this.workers.get(executor)?.taken ?? 0);
   }
 
-  /** A request that finds no free worker starts a worker, which counts from now on. */
+  /** A request that finds no free worker starts a worker, which counts for as long as the request runs. */
   occupy(executor: Executor, change: 1 | -1): void {
-    const { capacity = 0, taken = 0 } = this.workers.get(executor) ?? {};
-    this.set(executor, capacity, Math.max(taken + change, 0));
+    const { reported = 0, taken = 0 } = this.workers.get(executor) ?? {};
+    this.set(executor, reported, Math.max(taken + change, 0));
   }
 
   drop(executor: Executor): void {
@@ -59,7 +59,7 @@ export class KeyWarmth<Executor, Task> {
   private set(executor: Executor, reported: number, taken: number): void {
     const capacity = Math.max(reported, taken);
     this.capacity += capacity - (this.workers.get(executor)?.capacity ?? 0);
-    if (capacity > 0) this.workers.set(executor, { capacity, taken });
+    if (capacity > 0) this.workers.set(executor, { reported, capacity, taken });
     else this.workers.delete(executor);
   }
 }

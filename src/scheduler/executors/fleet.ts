@@ -1,135 +1,157 @@
-import { randomUUID } from "node:crypto";
-import type { ExecutorLink, ExecutorProfile } from "../../jobs/executor-link.js";
+import { Code, failedPrecondition, HearthError, quote } from "../../base/errors.js";
+import type { Session } from "../../jobs/executor-link.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
-import { type ExecutorRecord, SERVER_LIFETIME_MS } from "../state/scheduler-state.js";
-import type { Table } from "../state/table.js";
+import type { Decisions } from "../state/decisions.js";
+import type { ExecutorRecord, SchedulerState } from "../state/scheduler-state.js";
+import { changeBetween, isUrgent, withChange } from "./executor-changes.js";
 import type { Matcher, Needs } from "./matching.js";
-
-/** An executor that is connected to this server. */
-export interface Member {
-  readonly id: string;
-  readonly link: ExecutorLink;
-  busySlots: number;
-  isDraining: boolean;
-}
+import type { Member } from "./member.js";
+import { Peers } from "./peers.js";
 
 export interface FleetParts {
   readonly serverId: string;
-  readonly servers: Table<readonly ExecutorRecord[]>;
+  readonly state: SchedulerState;
+  readonly drains: Decisions;
   readonly dispatcher: Dispatcher;
   readonly matcher: Matcher;
 }
 
-/** The executors of this server, and what the other servers say of theirs. */
+/** The executors of the whole farm. It keeps the dispatcher and the other servers told of them. */
 export class Fleet {
   readonly members = new Map<string, Member>();
-  private readonly peers = new Map<
-    string,
-    { readonly executors: readonly ExecutorRecord[]; readonly heardAt: number }
-  >();
+  readonly peers: Peers;
+  /** Rises when a server goes, or when the choice of executors changes. */
+  version = 0;
+  /** Of the members, as the dispatcher knows them. */
+  private readonly records = new Map<string, ExecutorRecord>();
+  private readonly memberOfSession = new Map<string, Member>();
   /** One executor of each kind, which is all that matching needs. */
-  private kinds: ExecutorProfile[] | undefined;
+  private kinds: ExecutorRecord[] | undefined;
 
-  constructor(private readonly parts: FleetParts) {}
-
-  start(): Promise<void> {
-    return this.parts.servers.follow({
-      changed: (server, executors) => this.hear(server, executors),
-      reset: (servers) => servers.forEach((executors, server) => void this.hear(server, executors)),
+  constructor(private readonly parts: FleetParts) {
+    const { serverId, state, dispatcher, drains } = parts;
+    this.peers = new Peers(serverId, state, {
+      changed: (executor, before): void => {
+        this.replaceEarlierLink(executor.session);
+        this.publish(executor, before, true);
+      },
+      left: ({ id }): void => {
+        this.forgetKinds();
+        dispatcher.removeExecutor(id);
+      },
+      serverLeft: () => this.forgetKinds(),
     });
+    drains.observe(() => this.refreshAll());
   }
 
-  add(link: ExecutorLink): Member {
-    const member = { id: randomUUID(), link, busySlots: 0, isDraining: false };
+  add(member: Member): void {
+    const { session } = member.link;
+    this.replaceEarlierLink(session);
+    if (session) this.memberOfSession.set(session.id, member);
     this.members.set(member.id, member);
-    this.kinds = undefined;
     this.refresh(member);
-    return member;
   }
 
-  /** Tells the dispatcher what is warm there now. */
-  refresh({ id, link, isDraining }: Member): void {
-    if (!this.members.has(id)) return;
-    this.parts.dispatcher.setExecutor(
-      id,
-      link,
-      isDraining ? { slots: 0, warmKeys: [] } : { slots: slotsInService(link), warmKeys: link.warmKeys() },
-    );
+  /** Passes on what has changed about it. */
+  refresh(member: Member): void {
+    if (!this.members.has(member.id)) return;
+    const record = member.record(Boolean(this.parts.drains.all.get(member.link.name)?.reason));
+    const before = this.records.get(member.id);
+    const change = changeBetween(before, record);
+    if (!change) return;
+    const known = withChange(before, change);
+    this.records.set(member.id, known);
+    this.peers.tell(known);
+    if (isUrgent(change)) this.publish(known, before, false);
   }
 
-  remove({ id }: Member): void {
-    this.members.delete(id);
-    this.kinds = undefined;
-    this.parts.dispatcher.removeExecutor(id);
+  remove(member: Member): void {
+    if (!this.members.delete(member.id)) return;
+    const sessionId = member.link.session?.id ?? "";
+    if (this.memberOfSession.get(sessionId) === member) this.memberOfSession.delete(sessionId);
+    this.records.delete(member.id);
+    this.forgetKinds();
+    this.peers.tellLeft(member.id);
+    this.parts.dispatcher.removeExecutor(member.id);
   }
 
-  /** Refreshes this server's record, and forgets the servers whose own has expired. */
-  async heartbeat(): Promise<void> {
-    this.kinds = undefined;
-    for (const member of this.members.values()) this.refresh(member);
-    for (const [server, { heardAt }] of this.peers)
-      if (performance.now() - heardAt > SERVER_LIFETIME_MS) this.hear(server, undefined);
-    await this.parts.servers.update(this.parts.serverId, () => this.ownRecords());
+  /** It holds for every executor of that name, on any server, until it is undone. */
+  async setDrained(name: string, isDrained: boolean): Promise<void> {
+    const { drains } = this.parts;
+    if (!drains.all.has(name) && !this.executors().some((executor) => executor.name === name))
+      throw new HearthError(Code.NOT_FOUND, `no executor is named ${quote(name)}. \`hearth status\` lists them.`);
+    if (
+      [...this.peers.executors()].some(
+        ({ server, executor }) => executor.name === name && !this.peers.answersCalls(server),
+      )
+    )
+      throw failedPrecondition(
+        `executor ${quote(name)} is connected to a server of an earlier release. Stop it with SIGTERM.`,
+      );
+    await drains.decide(name, isDrained ? "drained on request" : "");
   }
 
-  /** Only a hint: the shared record's expiry is what makes a server gone. */
-  hasHeardFrom(server: string): boolean {
-    return this.peers.has(server);
+  heartbeat(): Promise<void> {
+    this.refreshAll();
+    return this.peers.heartbeat();
   }
 
   executors(): ExecutorRecord[] {
-    return [...this.ownRecords(), ...[...this.peers.values()].flatMap((peer) => peer.executors)];
+    const own = [...this.records.values()].map((record) => ({
+      ...record,
+      busySlots: this.members.get(record.id)?.busySlots ?? 0,
+    }));
+    return [...own, ...[...this.peers.executors()].map(({ executor }) => executor)];
   }
 
-  profiles({ server }: Pick<Needs, "server"> = {}): readonly ExecutorProfile[] {
-    if (server === this.parts.serverId) return this.ownRecords().filter(({ slots }) => slots > 0);
-    this.kinds ??= [
-      ...new Map(
-        this.executors()
-          .filter(({ slots }) => slots > 0)
-          .map((it) => [JSON.stringify([it.platform, it.sizeClass, it.instances]), it]),
-      ).values(),
-    ];
+  /** Of those with a slot in service. */
+  profiles({ server }: Pick<Needs, "server"> = {}): readonly ExecutorRecord[] {
+    const inService = (executors: Iterable<ExecutorRecord>): ExecutorRecord[] =>
+      [...executors].filter(({ slots }) => slots > 0);
+    if (server === this.parts.serverId) return inService(this.records.values());
+    const kindOf = (it: ExecutorRecord): string =>
+      JSON.stringify([it.platform, it.sizeClass, it.instances, it.isDraining]);
+    this.kinds ??= [...new Map(inService(this.executors()).map((it) => [kindOf(it), it])).values()];
     return this.kinds;
   }
 
-  /** Rising. Empty if no executor matches. */
+  /** Rising. Empty if no executor matches. Those that drain count only if there are no others, since they may be back soon. */
   sizeClassesFor(needs: Needs): number[] {
     const matching = this.profiles(needs).filter((profile) => this.parts.matcher.canRun(profile, needs));
-    return [...new Set(matching.map((profile) => profile.sizeClass))].sort((left, right) => left - right);
+    const staying = matching.filter(({ isDraining }) => !isDraining);
+    return [...new Set((staying.length > 0 ? staying : matching).map(({ sizeClass }) => sizeClass))].sort(
+      (left, right) => left - right,
+    );
   }
 
-  private ownRecords(): ExecutorRecord[] {
-    return [...this.members.values()].map(({ id, busySlots, isDraining, link }) => {
-      const { name, platform, sizeClass, instances } = link;
-      return {
-        id,
-        name,
-        slots: slotsInService(link),
-        platform,
-        sizeClass,
-        instances,
-        busySlots,
-        isDraining,
-        warmKeys: isDraining ? [] : link.warmKeys(),
-      };
-    });
+  /** Rising: the classes of the executors that take work, match, and are not among these. */
+  sizeClassesWithout(excluded: readonly string[], needs: Needs): number[] {
+    const candidates = needs.server ? this.profiles(needs) : this.executors();
+    const others = candidates.filter(
+      (it) => it.slots > 0 && !it.isDraining && !excluded.includes(it.id) && this.parts.matcher.canRun(it, needs),
+    );
+    return [...new Set(others.map(({ sizeClass }) => sizeClass))].sort((left, right) => left - right);
   }
 
-  private hear(server: string, executors: readonly ExecutorRecord[] | undefined): void {
-    const { serverId, dispatcher } = this.parts;
-    if (server === serverId) return;
-    const staying = new Set(executors?.map(({ id }) => id));
-    for (const { id } of this.peers.get(server)?.executors ?? []) if (!staying.has(id)) dispatcher.removeExecutor(id);
-    // Their own server fills their slots. Here they only make it worth a task's while to wait.
-    for (const executor of executors ?? [])
-      dispatcher.setExecutor(executor.id, executor, { slots: 0, warmKeys: executor.warmKeys });
-    if (executors) this.peers.set(server, { executors, heardAt: performance.now() });
-    else this.peers.delete(server);
+  private refreshAll(): void {
+    for (const member of this.members.values()) this.refresh(member);
+  }
+
+  private publish(record: ExecutorRecord, before: ExecutorRecord | undefined, isRemote: boolean): void {
+    const { id, slots, warmKeys, isDraining, isBenched } = record;
+    if (before?.slots !== slots || before.isDraining !== isDraining) this.forgetKinds();
+    this.parts.dispatcher.setExecutor(id, record, { slots: isDraining || isBenched ? 0 : slots, warmKeys, isRemote });
+  }
+
+  private forgetKinds(): void {
     this.kinds = undefined;
+    this.version++;
   }
-}
 
-function slotsInService(link: ExecutorLink): number {
-  return link.slots - link.slotsOutOfService();
+  /** A link that has broken in silence would go on getting actions until its server noticed. */
+  private replaceEarlierLink(session: Session | undefined): void {
+    const earlier = session && this.memberOfSession.get(session.id);
+    if (earlier?.link.session && earlier.link.session.connection < (session?.connection ?? 0))
+      earlier.disconnect?.("it has connected anew");
+  }
 }

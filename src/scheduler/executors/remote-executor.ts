@@ -1,18 +1,24 @@
+import { createHash } from "node:crypto";
 import { onAbort, orNothingAfter } from "../../base/async/abort.js";
 import { Deferred } from "../../base/async/deferred.js";
 import { Code, HearthError, invalidArgument } from "../../base/errors.js";
 import { toSample } from "../../jobs/action-sample.js";
-import type { ExecutorLink, WarmKey } from "../../jobs/executor-link.js";
+import type { AdminCall, AdminReply, ExecutorLink, RunTicket, Session, WarmKey } from "../../jobs/executor-link.js";
 import type { Assignment } from "../../jobs/job.js";
 import { answerWant } from "../../jobs/lazy-client.js";
-import { type Platform, sortedPlatform } from "../../reapi/platform.js";
-import { type ExecuteResponse, hearthV1 } from "../../reapi/wire/messages.js";
+import type { Platform } from "../../reapi/platform.js";
+import { sortedPlatform } from "../../reapi/platform.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
 import { Outbox } from "../../rpc/streams.js";
 
 const MAX_SLOTS = 4096;
 const ADMIN_TIMEOUT_MS = 15_000;
 
-type AdminReply = hearthV1.FromExecutor.AdminReply.$Properties;
+interface PendingRun {
+  readonly result: Deferred<ExecuteResponse>;
+  assignment?: Assignment;
+}
 
 /** The scheduler's stand-in for a `hearth executor`: calls in, messages out. */
 export class RemoteExecutor implements ExecutorLink {
@@ -20,52 +26,67 @@ export class RemoteExecutor implements ExecutorLink {
   readonly slots: number;
   readonly platform: Platform;
   readonly sizeClass: number;
+  readonly session: Session | undefined;
+  /** The runs that it has brought from an earlier link. */
+  readonly keptRuns: readonly RunTicket[];
+  readonly applyVerdicts: ExecutorLink["applyVerdicts"];
   readonly outbox = new Outbox<hearthV1.ToExecutor.$Properties>();
-  private readonly runs = new Map<number, Deferred<ExecuteResponse>>();
-  private readonly assignments = new Map<number, Assignment>();
+  private readonly runs = new Map<number, PendingRun>();
+  /** By the name in its ticket, each run that has not been released. */
+  private readonly runIds = new Map<string, number>();
   private readonly adminCalls = new Map<number, Deferred<AdminReply>>();
   private warm: readonly WarmKey[] = [];
   private outOfService = 0;
   private lastId = 0;
+  private ending: HearthError | undefined;
 
   constructor(
-    hello: hearthV1.FromExecutor.Hello.$Properties | null | undefined,
+    fields: hearthV1.FromExecutor.Hello.$Properties | null | undefined,
     readonly instances: readonly string[],
   ) {
-    const { name, slots, platform, sizeClass } = new hearthV1.FromExecutor.Hello(hello ?? {});
-    if (slots < 1 || slots > MAX_SLOTS || !(sizeClass > 0)) {
+    const hello = new hearthV1.FromExecutor.Hello(fields ?? {});
+    if (hello.slots < 1 || hello.slots > MAX_SLOTS || !(hello.sizeClass > 0) || hello.keptRuns.length > 4 * MAX_SLOTS)
       throw invalidArgument(`an executor must first say hello, with 1 to ${MAX_SLOTS} slots and a size class above 0`);
-    }
-    [this.name, this.slots, this.platform, this.sizeClass] = [
-      name,
-      slots,
-      sortedPlatform(platform?.properties),
-      sizeClass,
-    ];
+    this.name = hello.name;
+    this.slots = hello.slots;
+    this.platform = sortedPlatform(hello.platform?.properties);
+    this.sizeClass = hello.sizeClass;
+    this.keptRuns = hello.keptRuns.map(({ task, run }) => ({ task: task ?? "", run: run ?? "" }));
+    for (const { run } of this.keptRuns) this.runIds.set(run, this.expectResult());
+    if (!hello.session) return;
+    // The others learn of the session, so it must not be what proves an executor to be the same.
+    this.session = {
+      id: createHash("sha256").update(hello.session).digest("base64url").slice(0, 16),
+      connection: hello.connection,
+    };
+    this.applyVerdicts = (verdicts): void => this.outbox.send({ verdicts: { verdicts: [...verdicts] } });
+    this.outbox.send({ welcome: true });
   }
 
-  async run(assignment: Assignment, signal: AbortSignal): Promise<ExecuteResponse> {
-    const { timeoutMs, queuedAtMs, affinity, origin } = assignment;
-    const [id, result] = [++this.lastId, new Deferred<ExecuteResponse>()];
-    this.runs.set(id, result);
-    this.assignments.set(id, assignment);
-    this.outbox.send({
-      run: {
-        id,
-        action: toSample(assignment, origin.mnemonic),
-        invocationId: origin.invocationId,
-        timeoutMs,
-        queuedAtMs,
-        affinity,
-        isLazy: assignment.client !== undefined,
-      },
-    });
+  /** With the ticket of a kept run, it waits for that. */
+  async run(assignment: Assignment, signal: AbortSignal, ticket?: RunTicket): Promise<ExecuteResponse> {
+    const id = this.runIds.get(ticket?.run ?? "") ?? this.start(assignment, ticket);
+    const pending = this.runs.get(id);
+    if (!pending || this.ending) throw this.ending ?? invalidArgument("the executor has named one run twice");
+    pending.assignment = assignment;
     const forget = onAbort(signal, () => this.outbox.send({ cancel: id }));
-    return result.promise.finally(() => {
+    return pending.result.promise.finally(() => {
       forget();
       this.runs.delete(id);
-      this.assignments.delete(id);
     });
+  }
+
+  /** Stops a kept run that no task wants. Settles when its slot is free. */
+  async dismiss(ticket: RunTicket): Promise<void> {
+    const id = this.runIds.get(ticket.run) ?? 0;
+    this.outbox.send({ cancel: id });
+    await this.runs.get(id)?.result.promise.catch(() => {});
+    this.runs.delete(id);
+  }
+
+  release({ run }: RunTicket): void {
+    const id = this.runIds.get(run);
+    if (this.runIds.delete(run)) this.outbox.send({ release: id });
   }
 
   warmKeys(): readonly WarmKey[] {
@@ -80,36 +101,58 @@ export class RemoteExecutor implements ExecutorLink {
     this.outbox.send({ prewarm: { keys: [...keys] } });
   }
 
-  async askAdmin(kind: hearthV1.ToExecutor.AdminCall.Kind, key = ""): Promise<AdminReply> {
+  async ask(call: AdminCall): Promise<AdminReply> {
     const [id, pending] = [++this.lastId, new Deferred<AdminReply>()];
     this.adminCalls.set(id, pending);
-    this.outbox.send({ adminCall: { id, kind, key } });
+    this.outbox.send({ adminCall: { ...call, id } });
     const reply = await orNothingAfter(pending.promise, ADMIN_TIMEOUT_MS).finally(() => this.adminCalls.delete(id));
     if (!reply) throw new HearthError(Code.UNAVAILABLE, `executor ${this.name} does not answer`);
-    if (reply.status?.code) throw new HearthError(reply.status.code as Code, reply.status.message ?? "");
     return reply;
   }
 
   receive({ warmKeys, result, adminReply, slotsOutOfService, forClient }: hearthV1.FromExecutor): void {
     this.outOfService = Math.min(Math.max(slotsOutOfService, 0), this.slots);
-    this.warm = warmKeys.map((fields) => {
-      const { affinity, capacity, warmUpMs, requestMs } = new hearthV1.FromExecutor.WarmKey(fields);
-      return { affinity, capacity, warmUpMs, requestMs };
-    });
-    if (result) this.runs.get(result.run ?? 0)?.resolve(result.response ?? {});
+    this.warm = warmKeys.map(({ affinity, capacity, warmUpMs, requestMs }) => ({
+      affinity: affinity ?? "",
+      capacity: capacity ?? 0,
+      warmUpMs: warmUpMs ?? 0,
+      requestMs: requestMs ?? 0,
+    }));
+    if (result) this.runs.get(result.run ?? 0)?.result.resolve(result.response ?? {});
     if (forClient) this.passOn(forClient);
     if (adminReply) this.adminCalls.get(adminReply.id ?? 0)?.resolve(adminReply);
   }
 
+  /** Call before its membership ends, so that it is not told to cancel what it should keep. */
+  hangUp(): void {
+    this.outbox.end();
+  }
+
   /** Call after its membership has ended, so that these failures are not taken for results. */
   close(): void {
-    this.outbox.end();
-    const gone = new HearthError(Code.UNAVAILABLE, `executor ${this.name} has left`);
-    for (const pending of [...this.runs.values(), ...this.adminCalls.values()]) pending.reject(gone);
+    this.ending = new HearthError(Code.UNAVAILABLE, `executor ${this.name} has left`);
+    for (const { result } of this.runs.values()) result.reject(this.ending);
+    for (const pending of this.adminCalls.values()) pending.reject(this.ending);
+  }
+
+  private expectResult(): number {
+    this.runs.set(++this.lastId, { result: new Deferred() });
+    return this.lastId;
+  }
+
+  private start(assignment: Assignment, ticket: RunTicket | undefined): number {
+    const { timeoutMs, queuedAtMs, affinity, origin, client } = assignment;
+    const [id, action] = [this.expectResult(), toSample(assignment, origin.mnemonic)];
+    if (ticket) this.runIds.set(ticket.run, id);
+    const { invocationId } = origin;
+    this.outbox.send({
+      run: { id, action, invocationId, timeoutMs, queuedAtMs, affinity, isLazy: client !== undefined, ticket },
+    });
+    return id;
   }
 
   private passOn({ run, want, console: output }: hearthV1.FromExecutor.ForClient.$Properties): void {
-    const assignment = this.assignments.get(run ?? 0);
+    const assignment = this.runs.get(run ?? 0)?.assignment;
     if (!assignment?.client) return;
     if (output) assignment.client.print(output);
     if (!want) return;

@@ -1,6 +1,5 @@
 import { createHash, randomBytes, randomUUID } from "node:crypto";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
-import { Code, HearthError } from "../../base/errors.js";
 import type { Job, Origin } from "../../jobs/job.js";
 import type { LazyClient } from "../../jobs/lazy-client.js";
 import { suppliedIfMissing } from "../../jobs/lazy-client.js";
@@ -11,7 +10,7 @@ import type { DirectorySource } from "../../reapi/directory.js";
 import { missingInputs } from "../../reapi/missing-inputs.js";
 import { asksForTwoPhaseCaching, LAZY_INPUTS } from "../../reapi/platform.js";
 import { statusOf } from "../../reapi/status.js";
-import type { ActionResult, ExecuteResponse } from "../../reapi/wire/messages.js";
+import type { ActionResult } from "../../reapi/wire/messages.js";
 import type { ActionCache } from "../../storage/action-cache/action-cache.js";
 import { getForReply } from "../../storage/action-cache/action-cache.js";
 import type { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
@@ -19,10 +18,11 @@ import type { Fleet } from "../executors/fleet.js";
 import type { Matcher, Needs } from "../executors/matching.js";
 import type { SizeClassAnalyzer } from "../size-class/analyzer.js";
 import type { Table } from "../state/table.js";
-import { operationName } from "../tasks/operations.js";
 import type { TaskBoard } from "../tasks/task-board.js";
 import { finishedWith, storeDigest, type TaskRecord } from "../tasks/task-record.js";
 import type { Admission } from "./admission.js";
+import type { Share } from "./queue-shares.js";
+import { QueueShares } from "./queue-shares.js";
 
 /** Each change of a task copies its operations, so further clients start a task of their own. */
 const MAX_OPERATIONS_PER_TASK = 1000;
@@ -32,6 +32,7 @@ export interface ExecutionRequest extends ActionId {
   readonly priority: number;
   readonly origin: Origin;
   readonly client?: LazyClient;
+  readonly share?: Share | undefined;
 }
 
 /** What the scheduler needs to know of workers. */
@@ -55,7 +56,6 @@ export interface IntakeParts {
   readonly fleet: Fleet;
   readonly matcher: Matcher;
   readonly analyzer: SizeClassAnalyzer;
-  readonly maxOperations: number;
   hintsFor(job: Job): Promise<WorkerHints>;
   /** Whether an executor other than those there now may yet join. */
   mayGrow(): boolean;
@@ -64,29 +64,36 @@ export interface IntakeParts {
 interface Queueing {
   readonly job: Job;
   readonly needs: Needs;
-  readonly priority: number;
+  readonly request: ExecutionRequest;
   readonly signal: AbortSignal;
+}
+
+export interface OpenedOperation {
+  readonly task: TaskRecord;
+  readonly operationId: string;
 }
 
 /** Turns an Execute call into an operation: from the cache, on an identical task, or on a new one. */
 export class Intake {
   /** Identical requests take turns, so that the second finds the task of the first. */
   private readonly mutex = new KeyedMutex();
+  private readonly shares: QueueShares;
 
-  constructor(private readonly parts: IntakeParts) {}
+  constructor(private readonly parts: IntakeParts) {
+    this.shares = new QueueShares(parts.board);
+  }
 
-  /** Gives the operation's name. */
-  async open(request: ExecutionRequest, signal: AbortSignal): Promise<string> {
+  async open(request: ExecutionRequest, signal: AbortSignal): Promise<OpenedOperation> {
     const { admission, fleet, matcher } = this.parts;
     const job = { ...(await admission.load(request, request.origin)), client: request.client };
     const needs = this.needsOf(job);
+    const queueing = { job, needs, request, signal };
     const cached = request.skipCacheLookup || job.doNotCache ? undefined : await this.lookUp(job);
     if (cached && isReusable(cached, mustMakeOutputs(job.command)))
-      return this.finished(job, needs, { result: cached, cachedResult: true, status: {} });
+      return this.create(queueing, finishedWith({ result: cached, cachedResult: true, status: {} }));
 
     if (fleet.sizeClassesFor(needs).length === 0 && !this.parts.mayGrow())
       throw matcher.unmatchable(needs, fleet.profiles(needs));
-    const queueing = { job, needs, priority: request.priority, signal };
     return job.client ? this.queueLazy(queueing, job.client) : this.queue(queueing);
   }
 
@@ -97,42 +104,36 @@ export class Intake {
       : { instanceName, requirements };
   }
 
-  private async queue({ job, needs, priority, signal }: Queueing): Promise<string> {
+  private async queue(queueing: Queueing): Promise<OpenedOperation> {
+    const { job, request, signal } = queueing;
     const missing = await this.parts.admission.checkInputs(job);
     // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
-    if (missing.length > 0) return this.finished(job, needs, { status: statusOf(missingInputs(missing)) });
+    if (missing.length > 0) return this.create(queueing, finishedWith({ status: statusOf(missingInputs(missing)) }));
     const hints = await this.parts.hintsFor(job);
-    const fields = { affinity: hints.affinity, priority: priority + hints.priority };
-    this.expectRoom(signal);
-    if (job.doNotCache) return nameOf(await this.create(job, needs, fields));
+    const fields = { affinity: hints.affinity, priority: request.priority + hints.priority };
+    signal.throwIfAborted();
+    if (job.doNotCache) return this.create(queueing, fields);
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
     return this.mutex.run(mergeKey, async () => {
       const joined = await this.join(mergeKey, fields.priority);
       if (joined) return joined;
-      const task = await this.create(job, needs, fields);
-      await this.parts.merges.update(mergeKey, () => task.id);
-      return nameOf(task);
+      const created = await this.create(queueing, fields);
+      await this.parts.merges.update(mergeKey, () => created.task.id);
+      return created;
     });
   }
 
   /** Its inputs cannot be checked yet, and no other client can share it. */
-  private async queueLazy({ job, needs, priority, signal }: Queueing, client: LazyClient): Promise<string> {
-    this.expectRoom(signal);
+  private async queueLazy(queueing: Queueing, client: LazyClient): Promise<OpenedOperation> {
+    queueing.signal.throwIfAborted();
     const id = randomUUID();
     this.parts.clients.set(id, client);
     try {
-      return nameOf(await this.create(job, needs, { id, priority }));
+      return await this.create(queueing, { id, priority: queueing.request.priority });
     } catch (error) {
       this.parts.clients.delete(id);
       throw error;
     }
-  }
-
-  private expectRoom(signal: AbortSignal): void {
-    const { board, maxOperations } = this.parts;
-    signal.throwIfAborted();
-    if (board.live.size >= maxOperations)
-      throw new HearthError(Code.RESOURCE_EXHAUSTED, `${maxOperations} actions are waiting already. Retry later.`);
   }
 
   private async lookUp(job: Job): Promise<ActionResult | undefined> {
@@ -146,7 +147,7 @@ export class Intake {
     return result;
   }
 
-  private async join(mergeKey: string, priority: number): Promise<string | undefined> {
+  private async join(mergeKey: string, priority: number): Promise<OpenedOperation | undefined> {
     const { merges, board, serverId } = this.parts;
     const [taskId, operationId] = [await merges.get(mergeKey), newOperationId()];
     if (!taskId) return undefined;
@@ -155,18 +156,15 @@ export class Intake {
         ? undefined
         : { operations: { ...operations, [operationId]: { server: serverId } }, priority: Math.min(before, priority) },
     );
-    return task?.operations[operationId] && operationName(task, operationId);
+    return task?.operations[operationId] && { task, operationId };
   }
 
-  private async finished(job: Job, needs: Needs, response: ExecuteResponse): Promise<string> {
-    return nameOf(await this.create(job, needs, finishedWith(response)));
-  }
-
-  private async create(job: Job, needs: Needs, fields: Partial<TaskRecord>): Promise<TaskRecord> {
-    const { board, analyzer, fleet, serverId } = this.parts;
+  private async create({ job, needs, request }: Queueing, fields: Partial<TaskRecord>): Promise<OpenedOperation> {
+    const { analyzer, fleet, serverId } = this.parts;
+    const operationId = newOperationId();
     const { origin, queuedAtMs, doNotCache, timeoutMs: fullTimeoutMs } = job;
     const sizeClasses = fields.response === undefined ? fleet.sizeClassesFor(needs) : [];
-    return board.create({
+    const task = {
       ...needs,
       id: randomUUID(),
       revision: 0,
@@ -180,18 +178,15 @@ export class Intake {
       priority: 0,
       attempt: await analyzer.first({ statsKey: statsKeyOf(job, needs), fullTimeoutMs }, sizeClasses),
       losses: 0,
-      operations: { [newOperationId()]: { server: serverId } },
+      operations: { [operationId]: { server: serverId } },
       ...fields,
-    });
+    };
+    return { task: await this.shares.create(task, request.share), operationId };
   }
 }
 
 function newOperationId(): string {
   return randomBytes(6).toString("hex");
-}
-
-function nameOf(task: TaskRecord): string {
-  return operationName(task, Object.keys(task.operations)[0] ?? "");
 }
 
 function statsKeyOf({ command }: Job, needs: Needs): string {

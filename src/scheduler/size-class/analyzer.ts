@@ -18,6 +18,16 @@ export interface Attempt {
   readonly earlier?: { readonly sizeClass: number; readonly outcome: Outcome };
 }
 
+/** A shortened timeout was worked out for one class, and says nothing of another. */
+export function movedTo(sizeClass: number, attempt: Attempt): Attempt {
+  return sizeClass === attempt.sizeClass ? attempt : { ...attempt, sizeClass, timeoutMs: attempt.fullTimeoutMs };
+}
+
+/** The smallest of these classes that is at least the attempt's, or else the largest. */
+export function movedToNearest(sizeClasses: readonly number[], attempt: Attempt): Attempt {
+  return movedTo(sizeClasses.find((it) => it >= attempt.sizeClass) ?? Math.max(...sizeClasses), attempt);
+}
+
 export interface FeedbackOptions {
   readonly calculator: StrategyCalculator;
   readonly stats: Table<ActionStats>;
@@ -61,6 +71,9 @@ export class SizeClassAnalyzer {
     if (!succeeded && !isBackground && sizeClass < largest) {
       return { statsKey, fullTimeoutMs, sizeClass: largest, timeoutMs: fullTimeoutMs, earlier: { sizeClass, outcome } };
     }
+    // The larger class has gone meanwhile, but the action still has a right to its own timeout.
+    if ("timedOutAfterMs" in outcome && !isBackground && attempt.timeoutMs < fullTimeoutMs)
+      return { statsKey, fullTimeoutMs, sizeClass, timeoutMs: fullTimeoutMs };
     if (!this.feedback || sizeClasses.length < 2) return undefined;
 
     const stats = await this.record(this.feedback, attempt, outcome);

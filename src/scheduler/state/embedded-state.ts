@@ -6,22 +6,29 @@ import { MiB } from "../../base/units.js";
 import { type ActionStats, actionStatsSchema } from "../size-class/action-stats.js";
 import { makeTables, type SchedulerState } from "./scheduler-state.js";
 import type { Table, TableListener, TableRules } from "./table.js";
+import { OVERHEAD_BYTES } from "./table.js";
 
-/** Of JSON, for each table's values that expire. The oldest go sooner if there are more. */
-const MAX_EXPIRING_BYTES = 16 * MiB;
 const SAVE_INTERVAL_MS = 300_000;
 
 const statsFileSchema = z.object({ actions: z.array(z.tuple([z.string(), actionStatsSchema])) });
 
 class MemoryTable<Value> implements Table<Value> {
   private readonly lasting = new Map<string, Value>();
-  private readonly expiring = new LRUCache<string, { value: Value }>({ maxSize: MAX_EXPIRING_BYTES });
+  private readonly expiring: LRUCache<string, { value: Value }>;
   private readonly listeners: TableListener<Value>[] = [];
 
-  constructor(private readonly rules: TableRules<Value>) {}
+  constructor(private readonly rules: TableRules<Value>) {
+    this.expiring = new LRUCache({ maxSize: rules.maxExpiringBytes ?? MiB });
+  }
 
   async get(key: string): Promise<Value | undefined> {
     return this.current(key);
+  }
+
+  async insert(key: string, value: Value, maxLasting: number): Promise<boolean> {
+    if (this.rules.lifetimeMs(value) === undefined && this.lasting.size >= maxLasting) return false;
+    await this.update(key, (existing) => (existing ? undefined : value));
+    return true;
   }
 
   async update(key: string, change: (current: Value | undefined) => Value | undefined): Promise<Value | undefined> {
@@ -35,7 +42,7 @@ class MemoryTable<Value> implements Table<Value> {
       this.expiring.set(
         key,
         { value },
-        { ttl, size: Math.min(key.length + JSON.stringify(value).length + 200, MAX_EXPIRING_BYTES / 2) },
+        { ttl, size: Math.min(key.length + JSON.stringify(value).length + OVERHEAD_BYTES, this.expiring.maxSize / 2) },
       );
     }
     // As with Redis, a listener never runs inside the update that it hears of.
@@ -78,5 +85,6 @@ export async function openEmbeddedState(statsPath: string, log: Log): Promise<Sc
     clearInterval(timer);
     return save();
   };
-  return { ...tables, close };
+  const toNobody = { publish: async (): Promise<void> => {}, subscribe: async (): Promise<void> => {} };
+  return { ...tables, isShared: false, channel: () => toNobody, check: async () => {}, close };
 }

@@ -1,43 +1,139 @@
-import { Redis } from "ioredis";
-import { failedPrecondition, messageOf } from "../../base/errors.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type RedisOptions as ClientOptions, Redis } from "ioredis";
+import type { Address } from "../../base/address.js";
+import { Code, failedPrecondition, HearthError, messageOf, quote } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 
-/** A command waits this long for Redis to come back, so that a quick restart costs clients nothing. */
+/** A command waits this long for Redis to come back, so that a quick restart or a failover costs clients nothing. */
 const COMMAND_TIMEOUT_MS = 10_000;
+/** A connection that leaves a command unanswered for this long is replaced. */
+const SILENCE_LIMIT_MS = 4000;
+const PING_INTERVAL_MS = 1000;
+/** What a former primary says, and a new one that is not ready yet. */
+const NOT_THE_PRIMARY = /\b(READONLY|MASTERDOWN|LOADING)\b/;
 
 export interface RedisOptions {
+  /** With Sentinel, it gives only the scheme, the credentials and the database. */
   readonly url: string;
   /** Keeps the farms that share one Redis apart. */
   readonly prefix: string;
+  readonly sentinel?:
+    | {
+        readonly name: string;
+        readonly addresses: readonly Address[];
+        readonly username?: string | undefined;
+        readonly password?: string | undefined;
+      }
+    | undefined;
+  /** PEM. It is asked for at each connection, so that renewed files take effect. */
+  certificates?(): Readonly<Record<"ca" | "cert" | "key", Buffer | undefined>>;
   readonly log: Log;
 }
 
-/** Connections to one Redis that come back by themselves. */
+/** Connections to the Redis primary, which find it again by themselves when it restarts or moves. */
 export class RedisConnections {
   /** The URL may hold a password, so messages name only this. */
   readonly host: string;
-  private readonly open: Redis[] = [];
+  /** For all commands that answer at once. */
+  readonly commands: Redis;
+  private readonly all: Redis[] = [];
+  private readonly pings = setInterval(() => this.ping(), PING_INTERVAL_MS).unref();
+  private isOpen = false;
 
-  constructor(private readonly options: RedisOptions) {
-    this.host = URL.parse(options.url)?.host ?? "its URL";
+  static async open(options: RedisOptions): Promise<RedisConnections> {
+    const connections = new RedisConnections(options);
+    await connections.establish(connections.commands);
+    connections.isOpen = true;
+    return connections;
+  }
+
+  private constructor(private readonly options: RedisOptions) {
+    const { sentinel, url } = options;
+    this.host = sentinel ? `the Sentinels' primary ${quote(sentinel.name)}` : (URL.parse(url)?.host ?? "its URL");
+    this.commands = this.create();
   }
 
   /** Starts each key and channel. It names the database, since channels are common to all of them. */
   get namespace(): string {
-    return `${this.options.prefix}:${this.open[0]?.options.db ?? 0}`;
+    return `${this.options.prefix}:${this.commands.options.db ?? 0}`;
   }
 
+  /** A further connection, to subscribe or to block on. */
   async connect(): Promise<Redis> {
+    const redis = this.create();
+    await this.establish(redis);
+    // Only writes find out that the primary has moved. A reader would stay with the old one.
+    this.commands.on("ready", () => redis.status === "ready" && redis.disconnect(true));
+    return redis;
+  }
+
+  /** Runs a command, and again if it has met a failover. Fails with UNAVAILABLE. */
+  async run<Reply>(command: (redis: Redis) => Promise<Reply>): Promise<Reply> {
+    for (const deadline = performance.now() + COMMAND_TIMEOUT_MS; ; await sleep(250)) {
+      try {
+        return await command(this.commands);
+      } catch (error) {
+        if (NOT_THE_PRIMARY.test(messageOf(error)) && performance.now() < deadline) continue;
+        throw new HearthError(Code.UNAVAILABLE, `Redis does not answer: ${messageOf(error)}. Retry.`);
+      }
+    }
+  }
+
+  close(): void {
+    clearInterval(this.pings);
+    for (const redis of this.all) redis.disconnect();
+  }
+
+  private create(): Redis {
+    const retryDelay = (attempt: number): number => Math.min(attempt * 100, 1000);
     const redis = new Redis(this.options.url, {
       lazyConnect: true,
       commandTimeout: COMMAND_TIMEOUT_MS,
+      socketTimeout: SILENCE_LIMIT_MS,
+      connectTimeout: SILENCE_LIMIT_MS,
+      disconnectTimeout: 100,
       maxRetriesPerRequest: 20,
       autoResubscribe: false,
-      retryStrategy: (attempt: number): number => Math.min(attempt * 100, 1000),
+      retryStrategy: retryDelay,
+      reconnectOnError: ({ message }): boolean => NOT_THE_PRIMARY.test(message),
+      sentinelRetryStrategy: (attempt): number | null => (this.isOpen ? retryDelay(attempt) : null),
+      ...this.sentinelOptions(),
+      ...this.tlsOptions(),
     });
+    redis.on("reconnecting", () => {
+      try {
+        Object.assign(redis.options.tls ?? {}, this.options.certificates?.());
+      } catch (error) {
+        this.options.log.warn({ error: messageOf(error) }, "cannot read the certificates for Redis again");
+      }
+    });
+    this.all.push(redis);
+    return redis;
+  }
+
+  private sentinelOptions(): Partial<Omit<ClientOptions, "replyMapping">> {
+    if (!this.options.sentinel) return {};
+    const { name, addresses, username, password } = this.options.sentinel;
+    return {
+      name,
+      sentinels: addresses.map((address) => ({ ...address })),
+      sentinelUsername: username,
+      sentinelPassword: password,
+      sentinelCommandTimeout: 1000,
+      failoverDetector: true,
+    };
+  }
+
+  private tlsOptions(): Partial<Omit<ClientOptions, "replyMapping">> {
+    if (!this.options.url.startsWith("rediss:")) return {};
+    const tls = { ...this.options.certificates?.() };
+    return { tls, sentinelTLS: tls, enableTLSForSentinelMode: true };
+  }
+
+  private async establish(redis: Redis): Promise<void> {
     let lastError: unknown;
     redis.on("error", (error) => {
-      if (lastError === undefined && this.open[0] === redis)
+      if (lastError === undefined && this.isOpen && redis === this.commands)
         this.options.log.warn({ error: messageOf(error) }, `lost Redis at ${this.host}`);
       lastError = error;
     });
@@ -45,14 +141,13 @@ export class RedisConnections {
       lastError = undefined;
     });
     await redis.connect().catch((error: unknown) => {
-      redis.disconnect();
+      this.close();
       throw failedPrecondition(`cannot reach Redis at ${this.host}: ${messageOf(lastError ?? error)}`);
     });
-    this.open.push(redis);
-    return redis;
   }
 
-  close(): void {
-    for (const redis of this.open) redis.disconnect();
+  /** Silence shows only on a connection that waits for an answer. */
+  private ping(): void {
+    for (const redis of this.all) if (redis.status === "ready") redis.ping().catch(() => {});
   }
 }

@@ -1,23 +1,35 @@
 import { randomUUID } from "node:crypto";
-import { Code } from "../../base/errors.js";
+import { Code, HearthError } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import { millisOf } from "../../base/time.js";
+import { blameFor, mayBeExecutorsFault } from "../../jobs/blame.js";
 import type { Assignment } from "../../jobs/job.js";
 import { isReusable, successOf } from "../../reapi/action-result.js";
+import { statusOf } from "../../reapi/status.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
 import type { ActionCache } from "../../storage/action-cache/action-cache.js";
 import type { Fleet } from "../executors/fleet.js";
+import type { Member } from "../executors/member.js";
+import type { Verdicts } from "../executors/verdicts.js";
 import type { Outcome } from "../size-class/action-stats.js";
 import type { Attempt, SizeClassAnalyzer } from "../size-class/analyzer.js";
+import { movedToNearest } from "../size-class/analyzer.js";
 import type { TaskBoard } from "./task-board.js";
-import { assignmentOf, finishedWith, type TaskRecord } from "./task-record.js";
+import { assignmentOf, finishedWith, responseOf, type TaskRecord } from "./task-record.js";
 
 /** No size class would mend these. */
 const CLIENTS_FAULTS: readonly unknown[] = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION];
 
+/** On how many executors an action is tried, by whose fault its failure is. */
+const MAX_EXECUTORS = { executor: 10, either: 3, action: 1 };
+const MAX_REFUSALS = 5;
+const REQUEUED = { lease: undefined, isClosed: undefined };
+
 export interface CompletionParts {
   readonly board: TaskBoard;
   readonly fleet: Fleet;
+  readonly verdicts: Verdicts;
   readonly analyzer: SizeClassAnalyzer;
   readonly actionCache: ActionCache;
   readonly maxBackgroundTasks: number;
@@ -26,7 +38,7 @@ export interface CompletionParts {
   onRun(action: Assignment, response: ExecuteResponse): void;
 }
 
-/** What follows a run: a retry on a larger executor, or the result's way to the cache and the clients. */
+/** What follows a run: a retry on another executor, or the result's way to the cache and the clients. */
 export class CompletionHandler {
   private readonly background = new Set<string>();
 
@@ -34,22 +46,29 @@ export class CompletionHandler {
     parts.board.observe((id, task) => {
       if (task?.attempt.isBackground && task.response === undefined) this.background.add(id);
       else this.background.delete(id);
+      if (task?.failedOn && task.response !== undefined) this.benchThoseThatFailed(task);
     });
   }
 
-  async complete(task: TaskRecord, response: ExecuteResponse): Promise<void> {
+  async complete(task: TaskRecord, response: ExecuteResponse, member: Member): Promise<void> {
     const { board, fleet, analyzer, actionCache, log } = this.parts;
     const settle = (change: Partial<TaskRecord>): Promise<unknown> =>
-      board.update(task.id, (current) => (current.lease?.id === task.lease?.id ? change : undefined));
+      board.updatePatiently(task.id, (current) => (current.lease?.id === task.lease?.id ? change : undefined));
     try {
       this.parts.onRun(assignmentOf(task), response);
     } catch (error) {
       log.warn({ err: error }, "cannot report a run");
     }
+    if (!mayBeExecutorsFault(response)) member.noteSuccess();
+    const repeat = (await this.refuseIfBarred(task, response, member)) ?? this.retryElsewhere(task, response, member);
+    if (repeat) {
+      await settle(repeat);
+      return;
+    }
     const outcome = outcomeOf(response, task.attempt);
     const next = outcome && (await analyzer.after(task.attempt, outcome, fleet.sizeClassesFor(task)));
     if (next && !next.isBackground) {
-      await settle({ attempt: next, lease: undefined, isClosed: undefined });
+      await settle({ ...REQUEUED, attempt: next });
       return;
     }
     const result = task.doNotCache ? undefined : successOf(response);
@@ -58,8 +77,56 @@ export class CompletionHandler {
         .put(assignmentOf(task), result)
         .catch((error: unknown) => log.warn({ err: error }, "cannot cache a result"));
     if (response.status?.code === Code.INTERNAL) log.warn({ action: task.action[0] }, response.status.message ?? "");
-    await settle(finishedWith(response));
+    await settle(finishedWith(forClient(response, member)));
     if (next) await this.learnInBackground(task, next);
+  }
+
+  /** The executor had not heard of the verdict when the run began, or is of a release that takes none. */
+  private async refuseIfBarred(
+    task: TaskRecord,
+    { result }: ExecuteResponse,
+    { link }: Member,
+  ): Promise<Partial<TaskRecord> | undefined> {
+    const verdict = this.parts.verdicts.against(result, task.affinity);
+    if (!verdict) return undefined;
+    // With its workers gone, the next run there is a cold one. It fails if there are none.
+    await link.ask?.({ kind: hearthV1.ToExecutor.AdminCall.Kind.STOP_POOL, key: verdict.key }).catch(() => {});
+    link.applyVerdicts?.([verdict]);
+    const refusals = (task.refusals ?? 0) + 1;
+    if (refusals <= MAX_REFUSALS) return { ...REQUEUED, refusals };
+    const message = `executor ${link.name} keeps running the action on a warm worker, though ${verdict.reason}. Upgrade it.`;
+    return finishedWith({ status: statusOf(new HearthError(Code.UNAVAILABLE, message)) });
+  }
+
+  private retryElsewhere(task: TaskRecord, response: ExecuteResponse, member: Member): Partial<TaskRecord> | undefined {
+    const [blame = "action", failedOn] = [blameFor(response), [...(task.failedOn ?? []), member.id]];
+    // A lazy client that cannot supply an input would only be asked again.
+    if (failedOn.length >= MAX_EXECUTORS[blame] || (task.server && blame !== "executor") || task.attempt.isBackground)
+      return undefined;
+    const sizeClasses = this.parts.fleet.sizeClassesWithout(failedOn, task);
+    if (sizeClasses.length === 0) return undefined;
+    this.parts.log.warn(
+      { executor: member.link.name, error: response.status?.message },
+      "an action has failed, and is tried on another executor",
+    );
+    return { ...REQUEUED, failedOn, attempt: movedToNearest(sizeClasses, task.attempt) };
+  }
+
+  /** Only another executor's result proves a fault. Otherwise one bad action could bench the whole farm. */
+  private benchThoseThatFailed(task: TaskRecord): void {
+    const { fleet, log } = this.parts;
+    const response = responseOf(task);
+    if (!response?.result || mayBeExecutorsFault(response)) return;
+    for (const id of task.failedOn ?? []) {
+      const member = fleet.members.get(id);
+      if (!member || member.isBenched) continue;
+      member.bench();
+      fleet.refresh(member);
+      log.warn(
+        { executor: member.link.name },
+        "an executor is benched: it has failed an action that another could run",
+      );
+    }
   }
 
   /** An action that must not be cached may have side effects, so it is never run just to learn. A lazy one has lost its client. */
@@ -69,12 +136,24 @@ export class CompletionHandler {
       id: randomUUID(),
       revision: 0,
       losses: 0,
+      failedOn: undefined,
+      owner: undefined,
       lease: undefined,
       operations: {},
       queuedAtMs: Date.now(),
     };
-    await this.parts.board.create({ ...task, ...fresh, attempt, doNotCache: true, priority: Number.MAX_SAFE_INTEGER });
+    // With a full queue, there is nothing to spare for it.
+    await this.parts.board
+      .create({ ...task, ...fresh, attempt, doNotCache: true, priority: Number.MAX_SAFE_INTEGER })
+      .catch(() => {});
   }
+}
+
+/** A client would take a refusal of the executor's credentials for one of its own, and give up. */
+function forClient(response: ExecuteResponse, { link }: Member): ExecuteResponse {
+  const { code, message } = response.status ?? {};
+  if (code !== Code.UNAUTHENTICATED && code !== Code.PERMISSION_DENIED) return response;
+  return { ...response, status: { code: Code.UNAVAILABLE, message: `executor ${link.name} was refused: ${message}` } };
 }
 
 function outcomeOf(response: ExecuteResponse, attempt: Attempt): Outcome | undefined {
@@ -87,5 +166,7 @@ function outcomeOf(response: ExecuteResponse, attempt: Attempt): Outcome | undef
     };
   }
   if (response.status?.code === Code.DEADLINE_EXCEEDED) return { timedOutAfterMs: attempt.timeoutMs };
-  return CLIENTS_FAULTS.includes(response.status?.code) ? undefined : { failed: true };
+  return CLIENTS_FAULTS.includes(response.status?.code) || blameFor(response) === "executor"
+    ? undefined
+    : { failed: true };
 }

@@ -1,83 +1,125 @@
 import { randomUUID } from "node:crypto";
-import { Code, HearthError } from "../../base/errors.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Code, HearthError, messageOf } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
+import type { RunTicket } from "../../jobs/executor-link.js";
 import type { LazyClient } from "../../jobs/lazy-client.js";
+import { matchesInstance } from "../../reapi/resource-name.js";
 import { statusOf } from "../../reapi/status.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
-import type { Fleet, Member } from "../executors/fleet.js";
+import type { Fleet } from "../executors/fleet.js";
+import type { Member } from "../executors/member.js";
+import type { Verdicts } from "../executors/verdicts.js";
+import { movedTo } from "../size-class/analyzer.js";
 import type { TaskBoard } from "./task-board.js";
+import type { Lease } from "./task-record.js";
 import { assignmentOf, finishedWith, type TaskRecord } from "./task-record.js";
 
 /** An action that keeps killing its executors must not take the farm down one machine at a time. */
 const MAX_LOSSES = 3;
+const PAUSE_AFTER_FAILURE_MS = 1000;
 
 export interface LeaseParts {
   readonly serverId: string;
   readonly board: TaskBoard;
   readonly fleet: Fleet;
+  readonly verdicts: Verdicts;
   readonly log: Log;
   /** By task. */
   readonly clients: ReadonlyMap<string, LazyClient>;
   /** Deals with the response of a lease that the task still names. */
-  complete(task: TaskRecord, response: ExecuteResponse): Promise<void>;
+  complete(task: TaskRecord, response: ExecuteResponse, member: Member): Promise<void>;
+}
+
+/** How an executor's link has ended. */
+export interface Parting {
+  /** The executor or its server has stopped on request, so no action is suspected of having ended it. */
+  readonly isOrderly: boolean;
+  /** How long it has to come back for the runs that it keeps. */
+  readonly graceMs: number;
+}
+
+export interface Slot {
+  free(): void;
+  /** Called when this server has no more to do with the task, for now. */
+  onEnd(): void;
 }
 
 interface HeldLease {
+  readonly id: string;
   readonly taskId: string;
   readonly member: Member;
   readonly stop: AbortController;
+  ticket: RunTicket | undefined;
   /** Until then the task's record cannot be expected to name the lease. */
   isGranted: boolean;
+  parting?: Parting;
   ended?: Promise<void>;
 }
 
 /** The change that queues a task again after its executor was lost, or fails it if that has happened too often. */
-export function afterLoss(task: TaskRecord, leaseId: string): Partial<TaskRecord> | undefined {
+export function afterLoss(task: TaskRecord, leaseId: string, isOrderly = false): Partial<TaskRecord> | undefined {
   if (task.lease?.id !== leaseId) return undefined;
-  if (task.losses < MAX_LOSSES) return { lease: undefined, isClosed: undefined, losses: task.losses + 1 };
-  const message = `the action has lost its executor ${task.losses + 1} times, and may be what ends them`;
+  const losses = task.losses + (isOrderly ? 0 : 1);
+  if (losses <= MAX_LOSSES) return { lease: undefined, isClosed: undefined, lostRun: task.lease.run, losses };
+  const message = `the action has lost its executor ${losses} times, and may be what ends them`;
   return finishedWith({ status: statusOf(new HearthError(Code.FAILED_PRECONDITION, message)) });
 }
 
 /** Runs tasks on this server's executors. Servers race for a task, and the shared state says who has won. */
 export class Leases {
   private readonly held = new Map<string, HeldLease>();
-  private readonly leaseOfTask = new Map<string, string>();
+  private readonly latestOfTask = new Map<string, HeldLease>();
+  /** The leases whose executors may yet come back. */
+  private readonly inGrace = new Set<string>();
 
   constructor(private readonly parts: LeaseParts) {
     parts.board.observe((taskId, task) => {
-      const leaseId = this.leaseOfTask.get(taskId);
-      const held = leaseId === task?.lease?.id ? undefined : this.held.get(leaseId ?? "");
-      if (held?.isGranted) held.stop.abort(new HearthError(Code.CANCELLED, "no client waits for this run any more"));
+      const held = this.latestOfTask.get(taskId);
+      if (held?.isGranted && held.id !== task?.lease?.id)
+        held.stop.abort(new HearthError(Code.CANCELLED, "no client waits for this run any more"));
     });
   }
 
   holds(leaseId: string): boolean {
-    return this.held.has(leaseId);
+    return this.held.has(leaseId) || this.inGrace.has(leaseId);
   }
 
   isClaiming(taskId: string): boolean {
-    return this.held.get(this.leaseOfTask.get(taskId) ?? "")?.isGranted === false;
+    return this.latestOfTask.get(taskId)?.isGranted === false;
   }
 
-  /** `onEnd` is called when this server has no more to do with the task, for now. */
-  start(taskId: string, member: Member, { free, onEnd }: { free(): void; onEnd(): void }): void {
-    const leaseId = randomUUID();
-    const held: HeldLease = { taskId, member, stop: new AbortController(), isGranted: false };
-    this.held.set(leaseId, held);
-    this.leaseOfTask.set(taskId, leaseId);
-    held.ended = this.run(leaseId, held, free)
-      .catch((error: unknown) => this.parts.log.warn({ err: error }, "cannot record a run; it will be repeated"))
+  /** With `kept`, it takes over a run that the executor has brought from an earlier link. */
+  start(taskId: string, member: Member, slot: Slot, kept?: RunTicket): void {
+    const held: HeldLease = {
+      id: randomUUID(),
+      taskId,
+      member,
+      stop: new AbortController(),
+      ticket: kept,
+      isGranted: false,
+    };
+    this.held.set(held.id, held);
+    this.latestOfTask.set(taskId, held);
+    held.ended = this.run(held, slot)
+      .catch((error: unknown) => {
+        this.parts.log.warn({ error: messageOf(error) }, "cannot record a run; it will be repeated");
+        return sleep(PAUSE_AFTER_FAILURE_MS);
+      })
       .finally(() => {
-        this.held.delete(leaseId);
-        if (this.leaseOfTask.get(taskId) === leaseId) this.leaseOfTask.delete(taskId);
-        onEnd();
+        if (held.ticket) member.link.release?.(held.ticket);
+        this.held.delete(held.id);
+        if (this.latestOfTask.get(taskId) === held) this.latestOfTask.delete(taskId);
+        slot.onEnd();
       });
   }
 
-  /** Queues the executor's tasks again. Whatever it still answers is ignored. */
-  revoke(member: Member): Promise<void> {
-    for (const { stop } of this.heldBy(member)) stop.abort(new HearthError(Code.UNAVAILABLE, "the executor has left"));
+  /** Queues the executor's tasks again, unless it comes back for them. Whatever it still answers here is ignored. */
+  revoke(member: Member, parting: Parting): Promise<void> {
+    for (const held of this.heldBy(member)) {
+      held.parting ??= parting;
+      held.stop.abort(new HearthError(Code.UNAVAILABLE, "the executor has left"));
+    }
     return this.ended(member);
   }
 
@@ -89,35 +131,83 @@ export class Leases {
     return [...this.held.values()].filter((held) => held.member === member);
   }
 
-  private async run(leaseId: string, held: HeldLease, free: () => void): Promise<void> {
-    const { board, fleet, serverId, complete } = this.parts;
-    const { taskId, member, stop } = held;
-    const lease = { id: leaseId, server: serverId };
+  private async run(held: HeldLease, { free }: Slot): Promise<void> {
+    const { board, fleet, complete } = this.parts;
+    const { id, taskId, member, stop } = held;
     let response: ExecuteResponse | undefined;
     member.busySlots++;
     try {
       // Not in the dispatcher's own call, which must return before it hears of any change.
       await Promise.resolve();
-      await board.update(taskId, (task) => (task.lease ? undefined : { lease }));
-      const task = board.live.get(taskId);
-      if (task?.lease?.id !== leaseId) return;
-      held.isGranted = true;
-      if (!stop.signal.aborted)
-        response = await member.link
-          .run({ ...assignmentOf(task), client: this.parts.clients.get(taskId) }, stop.signal)
-          .catch((error: unknown) => ({ status: statusOf(error) }));
+      const task = await this.claim(held);
+      if (!task) return;
+      if (!stop.signal.aborted) response = await this.execute(task, held);
     } finally {
       member.busySlots--;
       fleet.refresh(member);
       free();
     }
-    if (!response || stop.signal.aborted) {
-      await board.update(taskId, (task) => afterLoss(task, leaseId));
+    if (!response || stop.signal.aborted) return this.giveUp(held);
+    const task = await board.updatePatiently(taskId, ({ lease }) =>
+      lease?.id === id ? { isClosed: true } : undefined,
+    );
+    if (task?.lease?.id === id) await complete(task, response, member);
+  }
+
+  /** Gives the task if this lease has won it. */
+  private async claim(held: HeldLease): Promise<TaskRecord | undefined> {
+    const { board, serverId } = this.parts;
+    const { id, taskId, member, ticket: kept } = held;
+    const lease = { id, server: serverId, executor: member.id };
+    if (kept) await board.updatePatiently(taskId, (task) => resumed(task, { ...lease, run: kept.run }, member));
+    else await board.update(taskId, (task) => started(task, lease, member));
+    const task = board.live.get(taskId);
+    if (task?.lease?.id !== id) {
+      if (kept) await member.link.dismiss?.(kept);
+      return undefined;
+    }
+    held.isGranted = true;
+    held.ticket = task.lease.run === undefined ? undefined : { task: taskId, run: task.lease.run };
+    return task;
+  }
+
+  private async execute(task: TaskRecord, { member, stop, ticket }: HeldLease): Promise<ExecuteResponse> {
+    const { clients, verdicts, log } = this.parts;
+    const response = await member.link
+      .run({ ...assignmentOf(task), client: clients.get(task.id) }, stop.signal, ticket)
+      .catch((error: unknown) => ({ status: statusOf(error) }));
+    // Also from a run that nobody waits for any more.
+    await verdicts
+      .learnFrom(response, task, member.link)
+      .catch((error: unknown) => log.warn({ error: messageOf(error) }, "cannot share an audit's verdict yet"));
+    return response;
+  }
+
+  private async giveUp({ id, taskId, ticket, parting }: HeldLease): Promise<void> {
+    const requeue = (): Promise<unknown> =>
+      this.parts.board.updatePatiently(taskId, (task) => afterLoss(task, id, parting?.isOrderly));
+    if (!ticket || !parting?.graceMs) {
+      await requeue();
       return;
     }
-    const task = await board.update(taskId, (current) =>
-      current.lease?.id === leaseId ? { isClosed: true } : undefined,
-    );
-    if (task?.lease?.id === leaseId) await complete(task, response);
+    this.inGrace.add(id);
+    // If it fails, the reaper finds a lease that nobody holds.
+    void sleep(parting.graceMs, undefined, { ref: false })
+      .then(requeue)
+      .catch(() => {})
+      .finally(() => this.inGrace.delete(id));
   }
+}
+
+/** A lazy run cannot be kept, since it needs this server to reach its client. */
+function started(task: TaskRecord, lease: Lease, { link }: Member): Partial<TaskRecord> | undefined {
+  if (task.lease) return undefined;
+  const run = link.session && !task.server ? lease.id : undefined;
+  return { lease: { ...lease, run }, lostRun: undefined, attempt: movedTo(link.sizeClass, task.attempt) };
+}
+
+function resumed(task: TaskRecord, lease: Lease, { link }: Member): Partial<TaskRecord> | undefined {
+  if ((task.lease ? task.lease.run : task.lostRun) !== lease.run || !matchesInstance(link.instances, task.instanceName))
+    return undefined;
+  return { lease, lostRun: undefined, losses: task.lease ? task.losses : Math.max(task.losses - 1, 0) };
 }

@@ -97,9 +97,9 @@ export class Operations {
       const { task: first } = await this.find(name);
       for (let sent: Stage | undefined; sent !== Stage.COMPLETED; ) {
         const { latest } = watchers;
-        if (latest === "lost")
+        const task = first.response === undefined ? (latest ?? first) : first;
+        if (task === "lost")
           throw new HearthError(Code.UNAVAILABLE, "the scheduler's state has lost the operation. Retry.");
-        const task = latest && latest.revision > first.revision ? latest : first;
         const state = stateOf(task, operationId);
         const { server } = task.operations[operationId] ?? {};
         // The mark is also missing if a server that the client has left cleared it late.
@@ -113,6 +113,10 @@ export class Operations {
     } finally {
       this.leave(taskId, operationId, watchers);
     }
+  }
+
+  get hasWatchers(): boolean {
+    return this.watchersByTask.size > 0;
   }
 
   isWatched(taskId: string, operationId: string): boolean {
@@ -189,7 +193,7 @@ function parseName(name: string): { taskId: string; operationId: string } {
   return { taskId, operationId };
 }
 
-function stateOf(task: TaskRecord, operationId: string): OperationState {
+export function stateOf(task: TaskRecord, operationId: string): OperationState {
   const name = operationName(task, operationId);
   const record = task.operations[operationId];
   if (!record) throw unknown(name);

@@ -1,7 +1,9 @@
+import { mapSettling } from "../../base/async/map-settling.js";
 import { pace } from "../../base/async/pace.js";
 import { statusOf } from "../../reapi/status.js";
 import type { Fleet } from "../executors/fleet.js";
 import type { Matcher } from "../executors/matching.js";
+import { movedToNearest } from "../size-class/analyzer.js";
 import type { SchedulerState } from "../state/scheduler-state.js";
 import { afterLoss, type Leases } from "./leases.js";
 import { type Operations, withoutOperation } from "./operations.js";
@@ -10,6 +12,9 @@ import { finishedWith, type TaskRecord } from "./task-record.js";
 
 /** Time for a server to write its record again after Redis has restarted. */
 const LEASE_GRACE_MS = 3000;
+/** In each sweep. They find what has gone wrong without any change, such as a write that failed. */
+const CHECKS_IN_TURN = 1000;
+const CONCURRENT_REMEDIES = 32;
 
 export interface ReaperParts {
   readonly serverId: string;
@@ -30,26 +35,59 @@ interface Problem {
   remedy(task: TaskRecord): Partial<TaskRecord> | undefined;
 }
 
-/** Finds the tasks whose client, server or executor has gone. Every server does so, and the first one's change counts. */
+/**
+ * Finds the tasks whose client, server or executor has gone. Every server does so, and the first one's change counts.
+ * It looks at those that have changed and at a few others in turn, so that its cost does not grow with the queue.
+ */
 export class Reaper {
   /** When each trouble was first seen, by this server's own clock. */
   private firstSeen = new Map<string, number>();
+  private readonly suspects = new Set<string>();
+  private turn: Iterator<string> | undefined;
+  private fleetVersion = 0;
 
-  constructor(private readonly parts: ReaperParts) {}
+  constructor(private readonly parts: ReaperParts) {
+    parts.board.observe((id, task) => {
+      if (task && task.response === undefined) this.suspects.add(id);
+      else this.suspects.delete(id);
+    });
+  }
 
   async sweep(): Promise<void> {
+    const { board, fleet } = this.parts;
+    const ids = this.idsToCheck();
     const stillSeen = new Map<string, number>();
-    const isAlive = await this.livenessOfServers();
-    const classesOf = memoized((task) => this.parts.fleet.sizeClassesFor(task));
-    for (const task of [...this.parts.board.live.values()]) {
-      for (const { key, graceMs, remedy } of this.problemsOf(task, isAlive, classesOf)) {
-        const since = this.firstSeen.get(`${task.id} ${key}`) ?? performance.now();
-        if (performance.now() - since >= graceMs) await this.parts.board.update(task.id, remedy);
-        else stillSeen.set(`${task.id} ${key}`, since);
+    const isAlive = await this.livenessOfServers(ids);
+    const classesOf = memoized((task) =>
+      task.failedOn ? fleet.sizeClassesWithout(task.failedOn, task) : fleet.sizeClassesFor(task),
+    );
+    const remedies: [string, Problem["remedy"]][] = [];
+    for (const id of ids) {
+      const task = board.live.get(id);
+      this.suspects.delete(id);
+      for (const { key, graceMs, remedy } of task ? this.problemsOf(task, isAlive, classesOf) : []) {
+        const since = this.firstSeen.get(`${id} ${key}`) ?? performance.now();
+        this.suspects.add(id);
+        if (performance.now() - since >= graceMs) remedies.push([id, remedy]);
+        else stillSeen.set(`${id} ${key}`, since);
       }
       await pace();
     }
     this.firstSeen = stillSeen;
+    await mapSettling(remedies, ([id, remedy]) => board.update(id, remedy), CONCURRENT_REMEDIES);
+  }
+
+  private idsToCheck(): string[] {
+    const { board, fleet } = this.parts;
+    if (fleet.version !== this.fleetVersion) for (const id of board.live.keys()) this.suspects.add(id);
+    this.fleetVersion = fleet.version;
+    this.turn ??= board.live.keys();
+    for (let count = 0; this.turn && count < CHECKS_IN_TURN; count++) {
+      const { value, done } = this.turn.next();
+      if (done) this.turn = undefined;
+      else this.suspects.add(value);
+    }
+    return [...this.suspects];
   }
 
   private *problemsOf(
@@ -79,16 +117,18 @@ export class Reaper {
     const sizeClasses = classesOf(task);
     if (sizeClasses.includes(attempt.sizeClass)) return;
     const whileQueued =
-      (change: () => Partial<TaskRecord>): Problem["remedy"] =>
+      (change: (now: TaskRecord) => Partial<TaskRecord>): Problem["remedy"] =>
       (now) =>
-        now.lease ? undefined : change();
+        now.lease ? undefined : change(now);
     if (sizeClasses.length > 0) {
       // Its class has gone, or it was queued before any executor had joined.
-      const moved = {
-        ...attempt,
-        sizeClass: sizeClasses.find((it) => it > attempt.sizeClass) ?? Math.max(...sizeClasses),
+      yield {
+        key: "size class",
+        graceMs: 0,
+        remedy: whileQueued((now) => ({ attempt: movedToNearest(sizeClasses, now.attempt) })),
       };
-      yield { key: "size class", graceMs: 0, remedy: whileQueued(() => ({ attempt: moved })) };
+    } else if (task.failedOn) {
+      yield { key: "none left", graceMs: 0, remedy: whileQueued(() => ({ failedOn: undefined })) };
     } else {
       const fail = (): Partial<TaskRecord> =>
         finishedWith({ status: statusOf(matcher.unmatchable(task, fleet.profiles(task))) });
@@ -97,24 +137,28 @@ export class Reaper {
   }
 
   /** A server that has been quiet is gone only if its record has expired. */
-  private async livenessOfServers(): Promise<(server: string) => boolean> {
+  private async livenessOfServers(ids: readonly string[]): Promise<(server: string) => boolean> {
     const { board, fleet, state, serverId } = this.parts;
     const quiet = new Set<string>();
-    for (const { lease, operations } of board.live.values()) {
+    for (const id of ids) {
+      const { lease, operations = {} } = board.live.get(id) ?? {};
       for (const holder of [lease, ...Object.values(operations)]) {
-        if (holder?.server && holder.server !== serverId && !fleet.hasHeardFrom(holder.server))
+        if (holder?.server && holder.server !== serverId && !fleet.peers.hasHeardFrom(holder.server))
           quiet.add(holder.server);
       }
     }
-    for (const server of [...quiet]) if (await state.servers.get(server)) quiet.delete(server);
-    return (server) => !quiet.has(server);
+    const gone = new Set<string>();
+    for (const server of quiet) if (!(await state.servers.get(server)) && !fleet.peers.isSettling) gone.add(server);
+    // The tasks of one that is quiet but not gone must be looked at again.
+    if (gone.size < quiet.size) this.fleetVersion = -1;
+    return (server) => !gone.has(server);
   }
 }
 
 function memoized(compute: (task: TaskRecord) => number[]): (task: TaskRecord) => number[] {
   const known = new Map<string, number[]>();
   return (task) => {
-    const key = JSON.stringify([task.instanceName, task.requirements, task.server]);
+    const key = JSON.stringify([task.instanceName, task.requirements, task.server, task.failedOn]);
     const value = known.get(key) ?? compute(task);
     known.set(key, value);
     return value;

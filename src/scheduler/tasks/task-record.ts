@@ -23,6 +23,9 @@ export interface OperationRecord {
 export interface Lease {
   readonly id: string;
   readonly server: string;
+  readonly executor?: string;
+  /** Names the run, if its executor keeps it when its link breaks. It then gets a new lease by showing this. */
+  readonly run?: string | undefined;
 }
 
 /** One execution of an action, which any number of operations may wait for. In Redis it is a stored format. */
@@ -48,6 +51,14 @@ export interface TaskRecord {
   readonly attempt: Attempt;
   /** How often its executor has been lost. */
   readonly losses: number;
+  /** The last run that was given up. If its executor comes back before the task starts again, it goes on. */
+  readonly lostRun?: string | undefined;
+  /** The executors that have failed it through what may be their own fault. It goes to another. */
+  readonly failedOn?: readonly string[] | undefined;
+  /** How often a result has been refused because of an audit's verdict. */
+  readonly refusals?: number;
+  /** The caller whose share of the queue it takes. */
+  readonly owner?: string | undefined;
   readonly lease?: Lease | undefined;
   /** Its result is about to be visible, so a request that skips the cache must not join it. */
   readonly isClosed?: boolean | undefined;

@@ -26,9 +26,15 @@ export const OPEN_TO_ALL: AccessRules = {
 
 export class Authenticator {
   /** By the key's hash, so that the time of a look-up says nothing of a key. */
-  private readonly apiKeys: ReadonlyMap<string, AccessRules["apiKeys"][number]>;
+  private apiKeys: ReadonlyMap<string, AccessRules["apiKeys"][number]> = new Map();
 
-  constructor(private readonly rules: AccessRules) {
+  constructor(private rules: AccessRules) {
+    this.use(rules);
+  }
+
+  /** They hold for every call that begins from now on. */
+  use(rules: AccessRules): void {
+    this.rules = rules;
     this.apiKeys = new Map(rules.apiKeys.map((entry) => [hashOf(entry.key), entry]));
   }
 
@@ -48,10 +54,10 @@ export class Authenticator {
       apiKeys.length > 0 || verifyJwt ? (header("x-api-key") ?? tokenIn(header("authorization"))) : undefined;
     if (token === undefined) return new Caller(certificateName, grants);
 
-    const holder =
-      this.apiKeys.get(hashOf(token)) ?? (token.split(".").length === 3 ? await verifyJwt?.(token) : undefined);
+    const ofKey = this.apiKeys.get(hashOf(token));
+    const holder = ofKey ?? (token.split(".").length === 3 ? await verifyJwt?.(token) : undefined);
     if (!holder) throw new HearthError(Code.UNAUTHENTICATED, "the API key is not known to this server");
-    return new Caller(holder.name, [...grants, ...holder.grants]);
+    return new Caller(holder.name, [...grants, ...holder.grants], ofKey ? "key" : "jwt");
   }
 }
 

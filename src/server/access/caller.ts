@@ -30,11 +30,22 @@ export const grantsSchema = z.array(
 
 /** Who has made a request, and what they may do. */
 export class Caller {
+  /** Tells callers apart, also if a token's subject is the name of a key. All without credentials share one. */
+  readonly id: string;
+
   /** `name` is absent for one that gave no credentials. */
   constructor(
-    private readonly name: string | undefined,
+    readonly name: string | undefined,
     private readonly grants: readonly Grant[],
-  ) {}
+    credential: "key" | "jwt" | "certificate" = "certificate",
+  ) {
+    this.id = name === undefined ? "anonymous" : `${credential}:${name}`;
+  }
+
+  /** By that role itself, which an admin need not have. */
+  get isExecutor(): boolean {
+    return this.grants.some(({ roles }) => roles.includes("executor"));
+  }
 
   instancesWith(permission: Permission): string[] {
     return this.grants

@@ -2,23 +2,27 @@ import { instanceOfResource } from "../../reapi/resource-name.js";
 import { Methods } from "../../reapi/wire/methods.js";
 import type { Caller, Permission } from "./caller.js";
 
-type Check = (caller: Caller, instanceName: string) => void;
+interface Rule {
+  readonly permission: Permission;
+  check(caller: Caller, instanceName: string): void;
+}
 
-const on =
-  (permission: Permission): Check =>
-  (caller, instanceName) =>
-    caller.require(permission, instanceName);
-const onBlobs =
-  (permission: "read" | "upload"): Check =>
-  (caller, instanceName) =>
-    caller.requireForBlobs(permission, instanceName);
-const everywhere =
-  (permission: Permission): Check =>
-  (caller) =>
-    caller.require(permission);
+const on = (permission: Permission): Rule => ({
+  permission,
+  check: (caller, instanceName) => caller.require(permission, instanceName),
+});
+const onBlobs = (permission: "read" | "upload"): Rule => ({
+  permission,
+  check: (caller, instanceName) => caller.requireForBlobs(permission, instanceName),
+});
+const everywhere = (permission: Permission): Rule => ({ permission, check: (caller) => caller.require(permission) });
+const somewhere = (permission: Permission): Rule => ({
+  permission,
+  check: (caller) => caller.requireSomewhere(permission),
+});
 
 /** Its type makes a method without a rule a compile error. */
-const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
+const RULES: Readonly<Record<keyof typeof Methods, Rule>> = {
   getCapabilities: on("connect"),
   findMissingBlobs: onBlobs("read"),
   batchUpdateBlobs: onBlobs("upload"),
@@ -39,7 +43,7 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   cancelOperation: on("execute"),
   // An operation's name is what lets a client cancel it.
   listOperations: on("admin"),
-  join: (caller) => caller.requireSomewhere("executor"),
+  join: somewhere("executor"),
   createBotSession: on("executor"),
   updateBotSession: on("executor"),
   publishLifecycleEvent: on("upload"),
@@ -52,6 +56,7 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   finalizeBuild: everywhere("admin"),
   batchStat: everywhere("admin"),
   getFarmStatus: everywhere("admin"),
+  drainExecutor: everywhere("admin"),
   getCacheStats: everywhere("admin"),
   verifyCache: everywhere("admin"),
   listPools: everywhere("admin"),
@@ -59,17 +64,21 @@ const CHECKS: Readonly<Record<keyof typeof Methods, Check>> = {
   stopPool: everywhere("admin"),
 };
 
-const CHECK_OF_PATH = new Map(
-  Object.entries(Methods).map(([name, { path }]) => [path, CHECKS[name as keyof typeof Methods]]),
+const RULE_OF_PATH = new Map(
+  Object.entries(Methods).map(([name, { path }]) => [path, RULES[name as keyof typeof Methods]]),
 );
 
-/** `request` is a call's first message. */
-export function authorize(caller: Caller, path: string, request: unknown): void {
+/** What a caller needs on at least one instance, which its headers alone can show. Health and reflection need nothing. */
+export function permissionFor(path: string): Permission | undefined {
+  return RULE_OF_PATH.get(path)?.permission;
+}
+
+/** `request` is a call's first message. Gives the instance that the call is about. */
+export function authorize(caller: Caller, path: string, request: unknown): string {
   const { instanceName, parent, projectId, resourceName, name } = ((request as { execute?: object }).execute ??
     request) as Partial<Record<string, string>>;
   const resource = (resourceName ?? name ?? "").replace(/(^|\/)botSessions\/[^/]*$/, "");
-  (CHECK_OF_PATH.get(path) ?? everywhere("admin"))(
-    caller,
-    instanceName ?? parent ?? projectId ?? instanceOfResource(resource),
-  );
+  const instance = instanceName ?? parent ?? projectId ?? instanceOfResource(resource);
+  (RULE_OF_PATH.get(path) ?? everywhere("admin")).check(caller, instance);
+  return instance;
 }

@@ -1,14 +1,21 @@
 import { createPublicKey } from "node:crypto";
-import { createLocalJWKSet, type JWTVerifyGetKey, jwtVerify } from "jose";
+import { createLocalJWKSet, createRemoteJWKSet, errors, type JWTVerifyGetKey, jwtVerify } from "jose";
 import { LRUCache } from "lru-cache";
 import { Code, HearthError, messageOf } from "../../base/errors.js";
 import { type Grant, grantsSchema } from "./caller.js";
 
+/** By this much the issuer's clock may be ahead of this machine's, or behind it. */
+const CLOCK_TOLERANCE_SECONDS = 60;
+/** A key that has been taken out of a set at a URL works for at most twice as long. */
+const REFRESH_MS = 60_000;
+/** A token with an unknown key has the set fetched at once, but no more often than this. */
+const REFETCH_COOLDOWN_MS = 2000;
+
 export interface JwtRules {
   readonly issuer: string;
   readonly audience: string;
-  /** A JSON Web Key Set, or one public key as PEM. */
-  readonly keys: string;
+  /** A JSON Web Key Set, where to fetch one, or one public key as PEM. */
+  readonly keys: string | URL;
   /** The claim that holds a token's own grants. */
   readonly grantsClaim: string;
   /** For every valid token. */
@@ -25,22 +32,52 @@ export function jwtVerifier({
   grantsClaim,
   grants,
 }: JwtRules): (token: string) => Promise<Holder> {
-  const pemKey = keys.trimStart().startsWith("{") ? undefined : createPublicKey(keys);
-  const keyFor: JWTVerifyGetKey = pemKey ? () => pemKey : createLocalJWKSet(JSON.parse(keys));
+  const keyFor = keys instanceof URL ? keysAt(keys) : keysIn(keys);
+  const checks = { issuer, audience, requiredClaims: ["exp"], clockTolerance: CLOCK_TOLERANCE_SECONDS };
   // A build makes thousands of calls with one token.
-  const verified = new LRUCache<string, Holder>({ max: 1000 });
+  const verified = new LRUCache<string, Holder>({ max: 10_000 });
   return async (token) => {
     const known = verified.get(token);
     if (known) return known;
     try {
-      const { payload } = await jwtVerify(token, keyFor, { issuer, audience, requiredClaims: ["exp"] });
+      const { payload } = await jwtVerify(token, keyFor, checks);
       const own = grantsSchema.safeParse(payload[grantsClaim] ?? []).data;
       if (!own) throw new Error(`its claim ${grantsClaim} is not a list of grants`);
       const holder = { name: payload.sub ?? "the token", grants: [...grants, ...own] };
-      verified.set(token, holder, { ttl: Math.max((payload.exp ?? 0) * 1000 - Date.now(), 1) });
+      const validMs = ((payload.exp ?? 0) + CLOCK_TOLERANCE_SECONDS) * 1000 - Date.now();
+      verified.set(token, holder, { ttl: Math.max(Math.min(Math.floor(validMs), REFRESH_MS), 1) });
       return holder;
     } catch (error) {
-      throw new HearthError(Code.UNAUTHENTICATED, `the token is not valid: ${messageOf(error)}`);
+      throw error instanceof HearthError
+        ? error
+        : new HearthError(Code.UNAUTHENTICATED, `the token is not valid: ${messageOf(error)}`);
     }
+  };
+}
+
+function keysIn(text: string): JWTVerifyGetKey {
+  if (text.trimStart().startsWith("{")) return createLocalJWKSet(JSON.parse(text));
+  const key = createPublicKey(text);
+  return () => key;
+}
+
+/** While the issuer is away, the keys that were fetched last stay in use. */
+function keysAt(url: URL): JWTVerifyGetKey {
+  const keySet = createRemoteJWKSet(url, {
+    cacheMaxAge: Number.POSITIVE_INFINITY,
+    cooldownDuration: REFETCH_COOLDOWN_MS,
+  });
+  let refreshedAt = performance.now();
+  return async (header, token) => {
+    if (performance.now() - refreshedAt > REFRESH_MS) {
+      refreshedAt = performance.now();
+      await keySet.reload().catch(() => {});
+    }
+    return keySet(header, token).catch((error: unknown) => {
+      const { JWKSNoMatchingKey, JWKSMultipleMatchingKeys, JOSENotSupported } = errors;
+      if ([JWKSNoMatchingKey, JWKSMultipleMatchingKeys, JOSENotSupported].some((kind) => error instanceof kind))
+        throw error;
+      throw new HearthError(Code.UNAVAILABLE, `cannot fetch the keys for tokens from ${url.host}: ${messageOf(error)}`);
+    });
   };
 }

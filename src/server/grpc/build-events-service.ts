@@ -5,5 +5,5 @@ import type { Router } from "./router.js";
 export function serveBuildEvents(router: Router, recorder: Recorder): void {
   // The stream says all that these do.
   router.unary(Methods.publishLifecycleEvent, async () => ({}));
-  router.duplex(Methods.publishBuildEvents, (requests) => recorder.follow(requests));
+  router.duplex(Methods.publishBuildEvents, (requests, { caller }) => recorder.follow(requests, caller.id));
 }

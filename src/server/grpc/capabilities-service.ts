@@ -7,6 +7,7 @@ import { re } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
 import { CDC } from "../../storage/blobs/chunking/fast-cdc.js";
 import type { Permission } from "../access/caller.js";
+import type { Limits } from "../access/quotas.js";
 import { MAX_BATCH_BYTES } from "./cache/cas-service.js";
 import type { Router } from "./router.js";
 
@@ -17,14 +18,18 @@ export interface Offer {
 }
 
 export function serveCapabilities(router: Router, offer: Offer): void {
-  router.unary(Methods.getCapabilities, async (request, { caller }) => {
+  router.unary(Methods.getCapabilities, async (request, { caller, quota }) => {
     const instanceName = parseInstanceName(request.instanceName);
-    return capabilitiesOf(offer, (permission) => caller.may(permission, instanceName));
+    return capabilitiesOf(offer, (permission) => caller.may(permission, instanceName), quota.limits);
   });
 }
 
 /** A client tries whatever it is offered, so it is offered only what it may do. */
-function capabilitiesOf(offer: Offer, may: (permission: Permission) => boolean): re.ServerCapabilities.$Properties {
+function capabilitiesOf(
+  offer: Offer,
+  may: (permission: Permission) => boolean,
+  { minPriority = -(2 ** 31) }: Limits,
+): re.ServerCapabilities.$Properties {
   const digestFunctions = DIGEST_FUNCTIONS.map((fn) => fn.wireValue);
   const compressors = [COMPRESSORS.zstd, COMPRESSORS.deflate];
   return {
@@ -51,7 +56,7 @@ function capabilitiesOf(offer: Offer, may: (permission: Permission) => boolean):
           execEnabled: may("execute"),
           digestFunction: SHA256.wireValue,
           digestFunctions,
-          executionPriorityCapabilities: { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }] },
+          executionPriorityCapabilities: { priorities: [{ minPriority, maxPriority: 2 ** 31 - 1 }] },
           supportedNodeProperties: [TOOL_INPUT_PROPERTY, ...OUTPUT_NODE_PROPERTIES],
         }
       : undefined,

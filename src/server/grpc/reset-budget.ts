@@ -1,22 +1,19 @@
-import { constants, type Http2Server, type ServerHttp2Session } from "node:http2";
+import type { ServerHttp2Session } from "node:http2";
 import type { Server } from "@grpc/grpc-js";
+import { listenersOf, sendElsewhere } from "./connections.js";
 
 /** nghttp2 allows a burst of 1,000 and then 33 a second, and Node.js 20 has no setting for either. */
 const BURST = 700;
 const PER_SECOND = 33;
 /** A reset that crosses the end of its call never shows, so each that does stands for up to this many calls. */
 const MAX_CALLS_PER_RESET = 16;
-/** As the last stream of a GOAWAY, this refuses none. */
-const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
 
 /**
  * Each cancelled call is an HTTP/2 stream reset. After too many, nghttp2 ends the connection with an error, and with it
  * every other call. This asks the client to move to a new connection before that, which lets its calls finish.
  */
 export function renewConnectionsBeforeResetLimit(server: Server): void {
-  // grpc-js has no public way to its connections.
-  const { http2Servers } = server as unknown as { http2Servers: ReadonlyMap<Http2Server, unknown> };
-  for (const listener of http2Servers.keys()) listener.on("session", watchResets);
+  for (const listener of listenersOf(server).keys()) listener.on("session", watchResets);
 }
 
 function watchResets(session: ServerHttp2Session): void {
@@ -25,10 +22,9 @@ function watchResets(session: ServerHttp2Session): void {
     const now = performance.now();
     budget = Math.min(budget + ((now - refilledAt) / 1000) * PER_SECOND, BURST);
     refilledAt = now;
-    if (budget >= resets || isRenewed || session.closed || session.destroyed) return;
+    if (budget >= resets || isRenewed) return;
     isRenewed = true;
-    // Not close(): that would fail the next keep-alive ping, on which grpc-js drops the connection.
-    session.goaway(constants.NGHTTP2_NO_ERROR, SERVE_CALLS_ON_THEIR_WAY);
+    sendElsewhere(session);
   };
   const charge = (): void => {
     const resets = Math.min(Math.max(unchargedCalls, 1), MAX_CALLS_PER_RESET);

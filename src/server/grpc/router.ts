@@ -17,25 +17,24 @@ import { statusOf } from "../../reapi/status.js";
 import { decode, encode, rpc } from "../../reapi/wire/messages.js";
 import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/wire/methods.js";
 import { unlessSilent } from "../../rpc/streams.js";
-import type { Caller } from "../access/caller.js";
 import { authorize } from "../access/grpc-permissions.js";
 import type { ListenerOptions } from "../listener.js";
+import type { Admitted } from "./gate.js";
+import { admissionOf, countSending } from "./gate.js";
 import { sendAll } from "./send-all.js";
 
 /** Java clients refuse trailers over 8 KiB, and percent-encoding can make a character nine bytes long. */
 const MAX_ERROR_MESSAGE_BYTES = 1500;
 
-export interface CallContext {
+export interface CallContext extends Pick<Admitted, "caller" | "quota" | "identifyAgain"> {
   /** Aborts when the client leaves. */
   readonly signal: AbortSignal;
   readonly headers: Metadata;
-  readonly caller: Caller;
   /** When the client stops waiting, on the clock of Date. */
   readonly deadlineMs: number;
 }
 
-type IncomingCall = EventEmitter &
-  Pick<ServerUnaryCall<Buffer, Buffer>, "metadata" | "cancelled" | "getAuthContext" | "getDeadline">;
+type IncomingCall = EventEmitter & Pick<ServerUnaryCall<Buffer, Buffer>, "metadata" | "cancelled" | "getDeadline">;
 type Handler<Input, Output> = (input: Input, context: CallContext) => Output;
 type Served<Request, Fields> = Method<never, Request, Fields, unknown>;
 
@@ -54,7 +53,7 @@ export class Router {
 
   unary<Request, Fields>(method: Served<Request, Fields>, handler: Handler<Request, Promise<NoInfer<Fields>>>): void {
     this.register(method.path, "unary", (call: ServerUnaryCall<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-      void this.answer(method, reply, async () => handler(...(await this.admit(method, call))));
+      void this.answer(method, call, reply, async () => handler(...(await this.admit(method, call))));
     });
   }
 
@@ -66,7 +65,7 @@ export class Router {
       method.path,
       "clientStream",
       (call: ServerReadableStream<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-        void this.answer(method, reply, async () => {
+        void this.answer(method, call, reply, async () => {
           const [requests, context] = await this.admitStream(method, call);
           return handler(unlessSilent(requests, this.options.stallTimeoutMs), context);
         });
@@ -96,31 +95,18 @@ export class Router {
     method: Served<Request, never>,
     call: IncomingCall & { request: Buffer },
   ): Promise<[Request, CallContext]> {
-    const context = contextOf(call, await this.identify(call));
-    // Before the message is decoded, so that a stranger cannot make the server do even that.
-    context.caller.requireSomewhere("connect");
+    const admitted = admissionOf(call.metadata);
     const request = decode(method.request, call.request, "the request");
-    authorize(context.caller, method.path, request);
-    return [request, context];
+    admitted.instanceName = authorize(admitted.caller, method.path, request);
+    return [request, contextOf(call)];
   }
 
   private async admitStream<Request>(
     method: Served<Request, never>,
     call: IncomingCall & Readable,
   ): Promise<[AsyncIterable<Request>, CallContext]> {
-    const context = contextOf(call, await this.identify(call));
-    context.caller.requireSomewhere("connect");
+    const context = contextOf(call);
     return [requestsOf(method, call, context), context];
-  }
-
-  private identify(call: IncomingCall): Promise<Caller> {
-    const commonName = this.options.authenticator.usesCertificates
-      ? call.getAuthContext()?.sslPeerCertificate?.subject?.CN
-      : undefined;
-    return this.options.authenticator.identify({
-      header: (name) => call.metadata.get(name)[0]?.toString(),
-      certificateName: commonName?.toString(),
-    });
   }
 
   private async stream<Input, Fields>(
@@ -132,7 +118,12 @@ export class Router {
     try {
       const [input, context] = await admit();
       const { stallTimeoutMs } = this.options;
-      await sendAll(call, handler(input, context), { type: method.response, signal: context.signal, stallTimeoutMs });
+      await sendAll(call, handler(input, context), {
+        type: method.response,
+        signal: context.signal,
+        stallTimeoutMs,
+        admitted: admissionOf(call.metadata),
+      });
     } catch (error) {
       if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
     }
@@ -140,11 +131,14 @@ export class Router {
 
   private async answer<Fields>(
     method: Method<never, unknown, Fields, unknown>,
+    call: IncomingCall,
     reply: sendUnaryData<Buffer>,
     compute: () => Promise<Fields>,
   ): Promise<void> {
     try {
-      reply(null, encode(method.response, await compute()));
+      const bytes = encode(method.response, await compute());
+      countSending(admissionOf(call.metadata), bytes.length);
+      reply(null, bytes);
     } catch (error) {
       reply(this.statusFor(method.path, error));
     }
@@ -167,11 +161,14 @@ export class Router {
   }
 }
 
-function contextOf(call: IncomingCall, caller: Caller): CallContext {
+function contextOf(call: IncomingCall): CallContext {
+  const { caller, quota, identifyAgain } = admissionOf(call.metadata);
   let controller: AbortController | undefined;
   return {
     headers: call.metadata,
     caller,
+    quota,
+    identifyAgain,
     deadlineMs: Number(call.getDeadline()),
     // Made on demand: most calls never look, and an abort is too dear to pay for on each of them.
     get signal(): AbortSignal {
@@ -192,16 +189,17 @@ const CLIENT_LEFT = new HearthError(Code.CANCELLED, "the client cancelled the ca
 async function* requestsOf<Request>(
   method: Served<Request, never>,
   call: Readable,
-  { signal, caller }: CallContext,
+  { signal, caller, quota, headers }: CallContext,
 ): AsyncIterable<Request> {
   let isFirst = true;
   try {
     signal.throwIfAborted();
     for await (const bytes of call.iterator({ destroyOnReturn: false })) {
       const request = decode(method.request, bytes, "a request");
-      if (isFirst) authorize(caller, method.path, request);
+      if (isFirst) admissionOf(headers).instanceName = authorize(caller, method.path, request);
       isFirst = false;
       yield request;
+      quota.release(bytes.length);
     }
   } catch (error) {
     signal.throwIfAborted();

@@ -3,6 +3,8 @@ import { abortable, orNothingAfter } from "../../base/async/abort.js";
 import { Code, HearthError } from "../../base/errors.js";
 import { formatDuration } from "../../base/units.js";
 import { type Encoder, encode } from "../../reapi/wire/messages.js";
+import type { Admitted } from "./gate.js";
+import { countSending } from "./gate.js";
 
 /** The stream itself would take sixteen, each of which may be a chunk of a blob. */
 const MAX_UNSENT_MESSAGES = 2;
@@ -11,13 +13,19 @@ const MAX_UNSENT_MESSAGES = 2;
 export async function sendAll<Fields>(
   call: Writable,
   responses: AsyncIterable<Fields>,
-  { type, signal, stallTimeoutMs }: { type: Encoder<Fields>; signal: AbortSignal; stallTimeoutMs: number },
+  {
+    type,
+    signal,
+    stallTimeoutMs,
+    admitted,
+  }: { type: Encoder<Fields>; signal: AbortSignal; stallTimeoutMs: number; admitted: Admitted },
 ): Promise<void> {
   let previous = Promise.resolve(true);
   for await (const response of responses) {
     signal.throwIfAborted();
     const bytes = encode(type, response);
-    const sent = new Promise<boolean>((resolve) => call.write(bytes, () => resolve(true)));
+    const release = countSending(admitted, bytes.length);
+    const sent = new Promise<boolean>((resolve) => call.write(bytes, () => resolve(true))).finally(release);
     if (
       call.writableLength >= MAX_UNSENT_MESSAGES &&
       !(await orNothingAfter(abortable(previous, signal), stallTimeoutMs))

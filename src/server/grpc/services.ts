@@ -7,6 +7,7 @@ import { ChunkedBlobs } from "../../storage/blobs/chunking/chunked-blobs.js";
 import type { Uploads } from "../../storage/blobs/uploads.js";
 import type { Leaf } from "../../storage/inspection.js";
 import type { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
+import type { FarmAdmin } from "../../workers/admin/farm-admin.js";
 import { serveBuildEvents } from "./build-events-service.js";
 import { serveActionCache } from "./cache/action-cache-service.js";
 import { serveByteStream } from "./cache/byte-stream-service.js";
@@ -23,6 +24,7 @@ import { serveWorkers } from "./execution/workers-service.js";
 import type { Router } from "./router.js";
 
 export interface Served extends ExecutorsParts {
+  readonly admin: FarmAdmin;
   readonly blobs: BlobStore;
   readonly maxBlobBytes: number;
   readonly uploads: Uploads;
@@ -53,5 +55,9 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
     serveBots(router, served.bots);
     serveWorkers(router, served.admin);
     router.unary(Methods.getFarmStatus, async () => farmStatusOf(scheduler));
+    router.unary(Methods.drainExecutor, async ({ executor, undo }) => {
+      await scheduler.fleet.setDrained(executor, !undo);
+      return {};
+    });
   }
 }

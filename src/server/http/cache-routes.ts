@@ -59,7 +59,7 @@ export function cacheRoutes({ blobs, actionCache, ...spooling }: CacheRouteParts
     { method: "GET", path: CAS, authorize: needs("read"), handle: getBlob },
     { method: "PUT", path: CAS, authorize: needs("upload"), handle: putBlob },
     { method: "GET", path: AC, authorize: needs("read"), handle: getResult },
-    { method: "PUT", path: AC, authorize: needs("write"), handle: putResult },
+    { method: "PUT", path: AC, authorize: needs("write"), handle: putResult, maxBufferedBytes: MAX_MESSAGE_BYTES },
   ];
 }
 

@@ -1,13 +1,15 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import { createServer as createSecureServer } from "node:https";
+import { createServer as createSecureServer, Server as SecureServer } from "node:https";
 import { type AddressInfo, isIP } from "node:net";
 import { unescape as unescapePath } from "node:querystring";
 import { TLSSocket } from "node:tls";
 import type { Address } from "../../base/address.js";
 import { Code, HearthError, quote } from "../../base/errors.js";
 import { Caller } from "../access/caller.js";
+import { OverQuota } from "../access/quotas.js";
 import { cannotListen, type Listener, type ListenerOptions } from "../listener.js";
+import { OpenCalls } from "../open-calls.js";
 import { type Exchange, type Route, sendText } from "./route.js";
 
 const STATUS_OF_CODE: Partial<Record<Code, number>> = {
@@ -19,6 +21,10 @@ const STATUS_OF_CODE: Partial<Record<Code, number>> = {
   [Code.RESOURCE_EXHAUSTED]: 507,
 };
 
+interface Visit extends Pick<Exchange, "request" | "response"> {
+  caller?: Caller;
+}
+
 /** `routes` gives nothing while the server is starting or stopping. */
 export async function listenHttp(
   address: Address,
@@ -26,8 +32,13 @@ export async function listenHttp(
   options: ListenerOptions,
 ): Promise<Listener> {
   const { tls, log } = options;
+  const calls = new OpenCalls();
+  let isDraining = false;
   const respond = (request: IncomingMessage, response: ServerResponse): void => {
-    dispatch(routes(), { request, response }, options).catch((cause: unknown) => {
+    const visit: Visit = { request, response };
+    if (isDraining) response.setHeader("connection", "close");
+    logWhenDone(visit, options);
+    dispatch(routes(), visit, { ...options, calls }).catch((cause: unknown) => {
       const error = HearthError.from(cause);
       if (error.code === Code.INTERNAL && !request.socket.destroyed)
         log.error({ err: cause }, "an HTTP request failed");
@@ -35,7 +46,7 @@ export async function listenHttp(
       // Cutting the connection is the only way left to say that the body is not whole.
       if (response.headersSent) return void response.destroy();
       if (error.code === Code.UNAUTHENTICATED) response.setHeader("www-authenticate", 'Basic realm="Hearth"');
-      sendText(response, STATUS_OF_CODE[error.code] ?? 500, error.message);
+      sendText(response, error instanceof OverQuota ? 429 : (STATUS_OF_CODE[error.code] ?? 500), error.message);
     });
   };
   // A large upload may take any time, so long as it keeps moving.
@@ -57,6 +68,15 @@ export async function listenHttp(
   });
   return {
     address: { ...address, port: (server.address() as AddressInfo).port },
+    calls,
+    useTls({ cert, key, clientCa: ca }): void {
+      if (server instanceof SecureServer) server.setSecureContext({ cert, key, ca });
+    },
+    // The port stays open, so that probes learn why.
+    drain(): Promise<void> {
+      isDraining = true;
+      return calls.quietFor(0);
+    },
     async close(): Promise<void> {
       server.close().closeAllConnections();
       await once(server, "close");
@@ -66,9 +86,10 @@ export async function listenHttp(
 
 async function dispatch(
   routes: readonly Route[] | undefined,
-  { request, response }: Pick<Exchange, "request" | "response">,
-  options: ListenerOptions,
+  visit: Visit,
+  options: ListenerOptions & { readonly calls: OpenCalls },
 ): Promise<void> {
+  const { request, response } = visit;
   // Nothing that Hearth sends may be taken for a page unless its route says so.
   response
     .setHeader("x-content-type-options", "nosniff")
@@ -89,8 +110,35 @@ async function dispatch(
   }
   const parts = (route.path.exec(path) ?? []).slice(1).map((part) => unescapePath(part ?? ""));
   const caller = await callerOf(request, options);
+  visit.caller = caller;
   route.authorize(caller, parts);
+  if (!route.isProbe && !response.destroyed) {
+    const quota = options.quotas.open(caller, request.socket.remoteAddress);
+    response.once("close", () => quota.close()).once("close", options.calls.begin());
+    const { "content-length": length = route.maxBufferedBytes ?? 0 } = request.headers;
+    quota.charge(Math.min(Number(length), route.maxBufferedBytes ?? 0));
+  }
   await route.handle({ request, response, parts, caller, query: new URLSearchParams(query) });
+}
+
+function logWhenDone(visit: Visit, { accessLog }: ListenerOptions): void {
+  if (!accessLog) return;
+  const { request, response } = visit;
+  const { socket, method = "", url = "" } = request;
+  const [startedAt, { bytesWritten, remoteAddress: address }] = [performance.now(), socket];
+  response.once("close", () =>
+    accessLog.add({
+      protocol: "http",
+      method,
+      path: url.split("?", 1)[0],
+      address,
+      caller: visit.caller?.id,
+      status: response.headersSent ? response.statusCode : "CANCELLED",
+      durationMs: performance.now() - startedAt,
+      bytesIn: Number(request.headers["content-length"] ?? 0),
+      bytesOut: socket.bytesWritten - bytesWritten,
+    }),
+  );
 }
 
 /** A web page can reach loopback by pointing its own name there, but it cannot hide that name. */

@@ -1,5 +1,4 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Registry } from "prom-client";
 import type { Caller } from "../access/caller.js";
 
 export interface Exchange {
@@ -15,27 +14,14 @@ export interface Route {
   /** A GET route also gets HEAD requests. */
   readonly method: "GET" | "PUT";
   readonly path: RegExp;
+  /** For monitoring. It counts against no caller's limits, and does not keep a server from stopping. */
+  readonly isProbe?: boolean;
+  /** How much of a body it holds in memory, if it does not stream it. */
+  readonly maxBufferedBytes?: number;
   /** Throws unless the caller may use the route. */
   authorize(caller: Caller, parts: readonly string[]): void;
   /** A HearthError becomes the matching status. */
   handle(exchange: Exchange): Promise<void>;
-}
-
-export const HEALTH_ROUTE: Route = {
-  method: "GET",
-  path: /^\/healthz$/,
-  authorize: () => {},
-  handle: async ({ response }) => sendText(response, 200, "ok"),
-};
-
-export function metricsRoute(registry: Registry): Route {
-  return {
-    method: "GET",
-    path: /^\/metrics$/,
-    authorize: () => {},
-    handle: async ({ response }) =>
-      void response.setHeader("content-type", registry.contentType).end(await registry.metrics()),
-  };
 }
 
 export function sendText(response: ServerResponse, status: number, text: string): void {

@@ -9,6 +9,19 @@ import { streamHasher } from "./stream-hasher.js";
 
 export type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
+/** Chunks that start over each time, so that a write of them can be tried again. */
+export class RereadableChunks implements AsyncIterable<Uint8Array> {
+  constructor(private readonly read: () => Chunks) {}
+
+  async *[Symbol.asyncIterator](): AsyncIterator<Uint8Array> {
+    yield* this.read();
+  }
+}
+
+export function isRereadable(chunks: Chunks): boolean {
+  return Array.isArray(chunks) || chunks instanceof RereadableChunks;
+}
+
 export interface ByteRange {
   readonly start: number;
   /** Exclusive. */
@@ -95,6 +108,6 @@ export async function digestOfSource(fn: DigestFunction, source: Rereadable): Pr
 export async function storeRereadable(blobs: BlobStore, fn: DigestFunction, source: Rereadable): Promise<Digest> {
   if (source.size <= CHUNK_BYTES) return storeBytes(blobs, fn, await concatChunks(source.read()));
   const digest = await digestOfSource(fn, source);
-  if (!(await hasBlob(blobs, digest))) await blobs.write(digest, source.read());
+  if (!(await hasBlob(blobs, digest))) await blobs.write(digest, new RereadableChunks(() => source.read()));
   return digest;
 }

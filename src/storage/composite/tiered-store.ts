@@ -4,7 +4,7 @@ import type { Log } from "../../base/log.js";
 import { readChunks } from "../../base/os/file-chunks.js";
 import { digestKey } from "../../reapi/digest.js";
 import type { BlobStore } from "../blobs/blob-store.js";
-import { type BlobFile, drain } from "../blobs/blob-store.js";
+import { type BlobFile, drain, isRereadable, RereadableChunks } from "../blobs/blob-store.js";
 import type { Store } from "../store.js";
 import { failureLog } from "./failure-log.js";
 import { readFromReplicas, writeToReplicas } from "./replicas.js";
@@ -44,6 +44,11 @@ export function tieredStore(name: string, { fast, slow }: { fast: Store; slow: S
     },
 
     async write(digest, chunks): Promise<void> {
+      if (isRereadable(chunks)) {
+        // As they are, so that the slow store can try again.
+        await slow.blobs.write(digest, chunks);
+        return fast.blobs.write(digest, chunks).catch((error: unknown) => onFailure(fast, error));
+      }
       const [toFast, toSlow] = await writeToReplicas([fast, slow], { digest, chunks }, ([, slowFailed]) =>
         Boolean(slowFailed),
       );
@@ -59,8 +64,9 @@ export function tieredStore(name: string, { fast, slow }: { fast: Store; slow: S
     },
 
     async adopt(digest, path): Promise<void> {
-      if (!fastHasFiles) return blobs.write(digest, readChunks(path, digest.size));
-      await slow.blobs.write(digest, readChunks(path, digest.size));
+      const chunks = new RereadableChunks(() => readChunks(path, digest.size));
+      if (!fastHasFiles) return blobs.write(digest, chunks);
+      await slow.blobs.write(digest, chunks);
       await fast.blobs.adopt?.(digest, path).catch((error: unknown) => onFailure(fast, error));
     },
   };

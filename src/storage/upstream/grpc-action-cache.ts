@@ -3,29 +3,25 @@ import type { ActionId } from "../../reapi/action-id.js";
 import { toWire } from "../../reapi/digest.js";
 import type { ActionResult, re } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
-import type { GrpcClient } from "../../rpc/grpc-client.js";
 import { type ActionCache, UNKNOWN_SIZE } from "../action-cache/action-cache.js";
-import { UNARY_CALL } from "./grpc-blob-store.js";
+import type { Upstream } from "./upstream.js";
 
 /** The REAPI cannot delete a result, so a withdrawn one is overwritten with a failure that says so. */
 const WITHDRAWN = "withdrawn by Hearth";
 
-/** The results of another REAPI server. `instanceName` goes in front of the clients' own. */
+/** The results of another REAPI server. */
 export class GrpcActionCache implements ActionCache {
-  constructor(
-    private readonly client: GrpcClient,
-    private readonly instanceName: string,
-  ) {}
+  constructor(private readonly upstream: Upstream) {}
 
   get(action: ActionId): Promise<ActionResult | undefined> {
-    return this.client.unary(Methods.getActionResult, this.keyOf(action), UNARY_CALL).then(
+    return this.upstream.unary(Methods.getActionResult, this.keyOf(action)).then(
       (result) => (result.executionMetadata?.worker === WITHDRAWN ? undefined : result),
       (error: unknown) => (hasCode(error, Code.NOT_FOUND) ? undefined : Promise.reject(error)),
     );
   }
 
   async put(action: ActionId, actionResult: ActionResult): Promise<void> {
-    await this.client.unary(Methods.updateActionResult, { ...this.keyOf(action), actionResult }, UNARY_CALL);
+    await this.upstream.unary(Methods.updateActionResult, { ...this.keyOf(action), actionResult });
   }
 
   remove(action: ActionId): Promise<void> {
@@ -34,7 +30,7 @@ export class GrpcActionCache implements ActionCache {
 
   private keyOf({ instanceName, actionDigest }: ActionId): re.GetActionResultRequest.$Properties {
     return {
-      instanceName: [this.instanceName, instanceName].filter(Boolean).join("/"),
+      instanceName: [this.upstream.options.instanceName, instanceName].filter(Boolean).join("/"),
       // Servers refuse a negative size. Results that come over HTTP are then shared only with other HTTP clients.
       actionDigest: toWire(actionDigest.size === UNKNOWN_SIZE ? { ...actionDigest, size: 1 } : actionDigest),
       digestFunction: actionDigest.fn.wireValue,

@@ -7,18 +7,22 @@ import type { bytestream } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
 import type { GrpcClient } from "../../rpc/grpc-client.js";
 import type { BlobStore, ByteRange, Chunks } from "../blobs/blob-store.js";
+import { isRereadable } from "../blobs/blob-store.js";
 import { verifiedDownload, verifiedUpload } from "../blobs/verification.js";
+import type { Upstream } from "./upstream.js";
 
 /** Keeps a request under the 4 MiB that servers accept. */
 const DIGESTS_PER_REQUEST = 20_000;
-export const UNARY_CALL = { timeoutMs: 60_000 };
 
 /** The blobs of another REAPI server, which is trusted no more than a disk. */
 export class GrpcBlobStore implements BlobStore {
-  constructor(
-    private readonly client: GrpcClient,
-    private readonly instanceName: string,
-  ) {}
+  private readonly client: GrpcClient;
+  private readonly instanceName: string;
+
+  constructor(private readonly upstream: Upstream) {
+    this.client = upstream.client;
+    this.instanceName = upstream.options.instanceName;
+  }
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
     const missing = new Set<string>();
@@ -27,7 +31,7 @@ export class GrpcBlobStore implements BlobStore {
       for (let start = 0; start < wanted.length; start += DIGESTS_PER_REQUEST) {
         const blobDigests = wanted.slice(start, start + DIGESTS_PER_REQUEST).map(toWire);
         const request = { instanceName: this.instanceName, digestFunction: fn.wireValue, blobDigests };
-        const reply = await this.client.unary(Methods.findMissingBlobs, request, UNARY_CALL);
+        const reply = await this.upstream.unary(Methods.findMissingBlobs, request);
         for (const { hash, sizeBytes } of reply.missingBlobDigests) missing.add(`${hash}/${sizeBytes}`);
       }
     }
@@ -46,7 +50,14 @@ export class GrpcBlobStore implements BlobStore {
     yield* verifiedDownload(digest, this.download(digest), { range, corrupt });
   }
 
-  async write(digest: Digest, chunks: Chunks): Promise<void> {
+  write(digest: Digest, chunks: Chunks): Promise<void> {
+    return isRereadable(chunks)
+      ? this.upstream.retrying(() => this.upload(digest, chunks))
+      : this.upload(digest, chunks);
+  }
+
+  private async upload(digest: Digest, chunks: Chunks): Promise<void> {
+    const { signal, pause, resume } = this.upstream.watchdog();
     const resourceName = inInstance(this.instanceName, `uploads/${randomUUID()}/${blobResource(digest)}`);
     async function* requests(): AsyncIterable<bytestream.WriteRequest.$Properties> {
       // One message is held back, so that a small blob takes one in all.
@@ -55,14 +66,17 @@ export class GrpcBlobStore implements BlobStore {
       for await (const chunk of verifiedUpload(digest, chunks)) {
         for (let start = 0; start < chunk.length; start += CHUNK_BYTES) {
           const data = chunk.subarray(start, start + CHUNK_BYTES);
+          resume();
           if (held.data) yield held;
+          pause();
           held = { resourceName: writeOffset === 0 ? resourceName : "", writeOffset, data };
           writeOffset += data.length;
         }
       }
+      resume();
       yield { ...held, finishWrite: true };
     }
-    const { committedSize } = await this.client.clientStream(Methods.write, requests());
+    const { committedSize } = await this.client.clientStream(Methods.write, requests(), { signal }).finally(pause);
     if (committedSize !== digest.size) {
       throw new HearthError(
         Code.UNAVAILABLE,
@@ -71,10 +85,26 @@ export class GrpcBlobStore implements BlobStore {
     }
   }
 
+  /** After a failure it goes on where it was. The check of the whole covers the seam. */
   private async *download(digest: Digest): AsyncIterable<Uint8Array> {
-    for await (const { data } of this.client.serverStream(Methods.read, {
-      resourceName: inInstance(this.instanceName, blobResource(digest)),
-    }))
-      yield data;
+    const resourceName = inInstance(this.instanceName, blobResource(digest));
+    for (let readOffset = 0, pauseOrThrow = this.upstream.retrier(); readOffset < digest.size; ) {
+      const { signal, pause, resume } = this.upstream.watchdog();
+      try {
+        resume();
+        for await (const { data } of this.client.serverStream(Methods.read, { resourceName, readOffset }, { signal })) {
+          pause();
+          readOffset += data.length;
+          yield data;
+          resume();
+        }
+        return;
+      } catch (error) {
+        pause();
+        await pauseOrThrow(error);
+      } finally {
+        pause();
+      }
+    }
   }
 }

@@ -1,7 +1,7 @@
 import { Code, HearthError, quote } from "../../base/errors.js";
 import { formatDuration } from "../../base/units.js";
 import { actionsOf, type BuildDetails, loadBuildDetails } from "../../events/details/build-details.js";
-import type { ActionRecord } from "../../events/history/records.js";
+import type { ActionRecord, BuildSummary } from "../../events/history/records.js";
 import { actionPath, buildPath, withQuery } from "../../events/links.js";
 import { ACTION_KINDS } from "../../events/run-summary.js";
 import { type Content, html } from "../html.js";
@@ -40,9 +40,12 @@ export const buildResource: Resource = {
   jsonPath: "/api/invocations/",
   async load(request, sources): Promise<Loaded> {
     const [store, id = ""] = [await requireHistory(sources), request.parts[0]];
-    const summary = store.build(id);
-    if (!summary)
+    const named = store.build(id);
+    if (!named)
       throw new HearthError(Code.NOT_FOUND, `build ${quote(id)} has sent nothing yet, or is older than the history`);
+    const isReadable = ({ instances }: BuildSummary): boolean =>
+      instances.every((name) => request.caller.may("read", name));
+    const summary = isReadable(named) ? named : (store.namesakesOf(named).find(isReadable) ?? named);
     for (const name of summary.instances) request.caller.require("read", name);
 
     const [build, all] = [await loadBuildDetails(store, summary), await actionsOf(store, summary.id)];

@@ -1,5 +1,5 @@
 import { formatBytes, formatDuration } from "../../base/units.js";
-import { type FarmStatus, farmStatusOf } from "../../scheduler/farm-status.js";
+import { type FarmStatus, farmStatusOf, labelOf } from "../../scheduler/farm-status.js";
 import type { PoolReport } from "../../workers/admin/worker-admin.js";
 import { shortKey } from "../../workers/planning/worker-key.js";
 import { code, count, empty, type Page, section, table } from "../parts.js";
@@ -10,14 +10,14 @@ export const farmResource: Resource = {
   jsonPath: "/api/farm",
   async load({ caller }, { scheduler, admin }): Promise<Loaded> {
     caller.require("admin");
-    const [status, pools] = [farmStatusOf(scheduler), await admin.listPools()];
+    const [status, { pools }] = [farmStatusOf(scheduler), await admin.listPools()];
     return { json: { ...status, pools }, page: () => render(status, pools) };
   },
 };
 
 function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[]): Page {
   const executorList = table(executors, {
-    Name: ({ name, draining }) => `${name}${draining ? " (draining)" : ""}`,
+    Name: labelOf,
     "Busy slots": ({ busySlots, slots }) => `${busySlots} of ${slots}`,
     "Size class": ({ sizeClass }) => sizeClass,
     "Warm keys": ({ warmKeys }) => warmKeys,

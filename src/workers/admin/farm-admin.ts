@@ -1,59 +1,93 @@
+import { orNothingAfter } from "../../base/async/abort.js";
+import { Code, HearthError, quote } from "../../base/errors.js";
 import type { ScratchStats } from "../../build-dir/scratch-budget.js";
-import { findPool, type PoolReport, type WorkerAdmin, type WorkerLog } from "./worker-admin.js";
+import type { AdminCall, AdminReply, AdminTarget } from "../../jobs/executor-link.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
+import { listOf } from "../cold-reason.js";
+import type { PoolReport, WorkerLog } from "./worker-admin.js";
+import { findPool } from "./worker-admin.js";
 
-/** What an operator can ask of one executor. */
-export interface ExecutorAdmin {
-  readonly workers: WorkerAdmin;
-  scratchStats(): Promise<ScratchStats>;
+const { Kind } = hearthV1.ToExecutor.AdminCall;
+/** One frozen executor must not keep an operator from seeing the others. */
+const SURVEY_TIMEOUT_MS = 5000;
+
+export interface FarmAdminParts {
+  targets(): readonly AdminTarget[];
+  /** Takes back an audit's verdict on a key, if there is one. */
+  liftBar(key: string): Promise<void>;
 }
 
-/** The workers and disks of all the executors that are connected to this server. */
-export class FarmAdmin implements WorkerAdmin {
-  private readonly executors = new Map<ExecutorAdmin, string>();
+interface Survey {
+  readonly found: { readonly target: AdminTarget; readonly pool: PoolReport }[];
+  readonly unreachable: string[];
+}
 
-  /** Gives the function that removes it. */
-  add(name: string, admin: ExecutorAdmin): () => void {
-    this.executors.set(admin, name);
-    return () => void this.executors.delete(admin);
+/** The workers and disks of all the executors of the farm. */
+export class FarmAdmin {
+  constructor(private readonly parts: FarmAdminParts) {}
+
+  /** `unreachable` names the executors that did not answer. */
+  async listPools(): Promise<{ pools: PoolReport[]; unreachable: string[] }> {
+    const { found, unreachable } = await this.survey();
+    return { pools: found.map(({ pool }) => pool), unreachable };
   }
 
-  async listPools(): Promise<PoolReport[]> {
-    return (await this.survey()).map(({ pool }) => pool);
+  async readLogs(prefix: string): Promise<WorkerLog[]> {
+    const { key, holders } = holdersOf(await this.survey(), prefix);
+    const read = async (target: AdminTarget): Promise<WorkerLog[]> =>
+      ((await ask(target, { kind: Kind.READ_LOGS, key })).logs ?? []).map((log) => ({ ...log, executor: target.name }));
+    return (await Promise.all(holders.map(read))).flat();
   }
 
-  async readLogs(key: string): Promise<WorkerLog[]> {
-    const read = async ({ admin, pool }: { admin: WorkerAdmin; pool: PoolReport }): Promise<WorkerLog[]> =>
-      (await admin.readLogs(pool.key ?? "")).map((log) => ({ ...log, executor: pool.executor }));
-    return (await Promise.all((await this.holdersOf(key)).map(read))).flat();
-  }
-
-  async stopPool(key: string): Promise<void> {
-    await Promise.all((await this.holdersOf(key)).map(({ admin, pool }) => admin.stopPool(pool.key ?? "")));
+  async stopPool(prefix: string): Promise<void> {
+    const survey = await this.survey();
+    const { key, holders } = holdersOf(survey, prefix);
+    await Promise.all(holders.map((target) => ask(target, { kind: Kind.STOP_POOL, key })));
+    await this.parts.liftBar(key);
+    if (survey.unreachable.length > 0) {
+      const names = listOf(survey.unreachable.map((name) => quote(name)));
+      throw new HearthError(
+        Code.UNAVAILABLE,
+        `the pool is stopped, except on the executors that did not answer: ${names}`,
+      );
+    }
   }
 
   /** It leaves out an executor that cannot tell, such as one of an earlier release. */
   async scratchStats(): Promise<ScratchStats[]> {
-    const ask = ([admin, executor]: [ExecutorAdmin, string]): Promise<ScratchStats[]> =>
-      admin.scratchStats().then(
-        (stats) => [{ ...stats, executor }],
-        () => [],
-      );
-    return (await Promise.all([...this.executors].map(ask))).flat();
+    const answers = await this.askAll({ kind: Kind.SCRATCH_STATS });
+    return answers.flatMap(({ target, reply }) => (reply ? [{ ...reply.scratch, executor: target.name }] : []));
   }
 
-  private async holdersOf(prefix: string): Promise<{ admin: WorkerAdmin; pool: PoolReport }[]> {
-    const all = await this.survey();
-    const key = findPool(
-      all.map(({ pool }) => pool),
-      prefix,
-    );
-    return all.filter(({ pool }) => pool.key === key);
+  private async survey(): Promise<Survey> {
+    const answers = await this.askAll({ kind: Kind.LIST_POOLS });
+    return {
+      found: answers.flatMap(({ target, reply }) =>
+        (reply?.pools ?? []).map((pool) => ({ target, pool: { ...pool, executor: target.name } })),
+      ),
+      unreachable: answers.filter(({ reply }) => !reply).map(({ target }) => target.name),
+    };
   }
 
-  private async survey(): Promise<{ admin: WorkerAdmin; pool: PoolReport }[]> {
-    const ask = async ([{ workers: admin }, executor]: [ExecutorAdmin, string]): Promise<
-      { admin: WorkerAdmin; pool: PoolReport }[]
-    > => (await admin.listPools()).map((pool) => ({ admin, pool: { ...pool, executor } }));
-    return (await Promise.all([...this.executors].map(ask))).flat();
+  private askAll(call: AdminCall): Promise<{ target: AdminTarget; reply: AdminReply | undefined }[]> {
+    const askOne = async (target: AdminTarget): Promise<{ target: AdminTarget; reply: AdminReply | undefined }> => ({
+      target,
+      reply: await orNothingAfter(ask(target, call), SURVEY_TIMEOUT_MS).catch(() => undefined),
+    });
+    return Promise.all(this.parts.targets().map(askOne));
   }
+}
+
+async function ask(target: AdminTarget, call: AdminCall): Promise<AdminReply> {
+  const reply = await target.ask(call);
+  if (reply.status?.code) throw new HearthError(reply.status.code as Code, reply.status.message ?? "");
+  return reply;
+}
+
+function holdersOf({ found }: Survey, prefix: string): { key: string; holders: AdminTarget[] } {
+  const key = findPool(
+    found.map(({ pool }) => pool),
+    prefix,
+  );
+  return { key, holders: found.filter(({ pool }) => pool.key === key).map(({ target }) => target) };
 }

@@ -1,4 +1,6 @@
 import { Code, HearthError, invalidArgument, quote } from "../../base/errors.js";
+import type { Verdict } from "../../jobs/executor-link.js";
+import { AUDIT_FINDING } from "../../jobs/executor-link.js";
 import type { hearthV1 } from "../../reapi/wire/messages.js";
 import type { WorkerKeyStore } from "../key-store.js";
 import type { KeyPool } from "../pool/key-pool.js";
@@ -51,6 +53,23 @@ export class LocalWorkerAdmin implements WorkerAdmin {
     const stopping = this.pools.stop(id, "its workers were stopped on request");
     await this.snapshots?.discard({ id, instanceName: pools.find((pool) => pool.key === id)?.instanceName ?? "" });
     await stopping;
+  }
+
+  /** Takes on what an audit has found anywhere in the farm. The bars hold as soon as this returns its promise. */
+  async applyVerdicts(verdicts: readonly Verdict[]): Promise<void> {
+    const newlyBarred: { key: string; reason: string }[] = [];
+    for (const { key, reason } of verdicts) {
+      const isBarred = this.keyStore.barredBecause(key ?? "")?.startsWith(AUDIT_FINDING);
+      if (key && !reason && isBarred) this.keyStore.forget(key);
+      if (!key || !reason || isBarred) continue;
+      this.keyStore.update(key, { barred: { reason }, samples: [] });
+      newlyBarred.push({ key, reason });
+    }
+    for (const { key, reason } of newlyBarred) {
+      const known = this.pools.list().find((pool) => pool.known.key.id === key)?.known;
+      await this.pools.stop(key, reason);
+      if (known) await this.snapshots?.discard(known.key);
+    }
   }
 }
 

@@ -3,6 +3,7 @@ import { quote } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import type { ActionRunner } from "../../jobs/action-runner.js";
 import { addMessage } from "../../jobs/annotate-response.js";
+import { AUDIT_FINDING } from "../../jobs/executor-link.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { digestKey } from "../../reapi/digest.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
@@ -84,7 +85,7 @@ export class Audit implements PlannedRunner {
     if (leaked.length === 0 || unstable.has(EXIT_STATUS)) return undefined;
 
     const names = leaked.map((path) => (path === EXIT_STATUS ? path.slice(1) : quote(path)));
-    const reason = `an audit found that the worker leaks state: ${listOf(names)} differed from two one-shot runs`;
+    const reason = `${AUDIT_FINDING}: ${listOf(names)} differed from two one-shot runs`;
     await this.barKey(plan, reason);
     return replacement(first, reason, plan);
   }

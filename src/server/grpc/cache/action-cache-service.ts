@@ -18,10 +18,10 @@ export function serveActionCache(
   actionCache: ActionCache,
   { blobs, observer }: { blobs: BlobStore; observer: ResponseObserver },
 ): void {
-  router.unary(Methods.getActionResult, async (request, { headers }) => {
+  router.unary(Methods.getActionResult, async (request, { headers, caller }) => {
     const action = actionIdOf(request);
     const result = await getForReply(actionCache, action);
-    observer.lookedUp({ ...action, origin: originOf(headers) }, result);
+    observer.lookedUp({ ...action, origin: originOf(headers), caller: caller.id }, result);
     if (!result)
       throw new HearthError(Code.NOT_FOUND, `action ${formatDigest(action.actionDigest)} has no cached result`);
     return inlineOutputs(result, request, { blobs, fn: action.actionDigest.fn });

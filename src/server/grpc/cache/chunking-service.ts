@@ -6,8 +6,13 @@ import type { BlobName, ChunkedBlobs } from "../../../storage/blobs/chunking/chu
 import type { Router } from "../router.js";
 
 export function serveChunking(router: Router, chunked: ChunkedBlobs): void {
-  router.unary(Methods.splitBlob, async (request) => {
-    const { chunks, chunkingFunction } = await chunked.split(blobOf(request), request.chunkingFunction);
+  router.unary(Methods.splitBlob, async (request, { caller }) => {
+    const blob = blobOf(request);
+    const { chunks, chunkingFunction } = await chunked.split(
+      blob,
+      request.chunkingFunction,
+      caller.may("upload", blob.instanceName),
+    );
     return { chunkDigests: chunks.map(toWire), chunkingFunction };
   });
 

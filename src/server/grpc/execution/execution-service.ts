@@ -1,6 +1,5 @@
 import { orNothingAfter } from "../../../base/async/abort.js";
 import type { ResponseObserver } from "../../../events/response-observer.js";
-import type { Origin } from "../../../jobs/job.js";
 import { re } from "../../../reapi/wire/messages.js";
 import { Methods } from "../../../reapi/wire/methods.js";
 import type { ExecutionRequest } from "../../../scheduler/intake/intake.js";
@@ -10,7 +9,7 @@ import { inlineOutputs } from "../../../storage/action-cache/inline-outputs.js";
 import type { BlobStore } from "../../../storage/blobs/blob-store.js";
 import { actionIdOf } from "../cache/action-cache-service.js";
 import { originOf } from "../origin.js";
-import type { Router } from "../router.js";
+import type { CallContext, Router } from "../router.js";
 import { toOperationMessage } from "./operations-service.js";
 
 /** Proxies, and Bazel's keep-alive mode, give up on a stream that is quiet for a minute. */
@@ -23,30 +22,44 @@ export interface ExecutionParts {
 }
 
 export function serveExecution(router: Router, { scheduler, blobs, observer }: ExecutionParts): void {
-  async function* told(states: AsyncIterable<OperationState>, origin: Origin): AsyncIterable<OperationState> {
+  async function* told(
+    states: AsyncIterable<OperationState>,
+    { headers, caller }: CallContext,
+  ): AsyncIterable<OperationState> {
+    const origin = originOf(headers);
     for await (const { response, ...state } of states)
-      yield { ...state, response: response && observer.executed({ ...state, origin, response }) };
+      yield { ...state, response: response && observer.executed({ ...state, origin, response, caller: caller.id }) };
   }
 
-  router.serverStream(Methods.execute, async function* (request, { headers, signal }) {
-    const action = executionRequestOf(request, originOf(headers));
-    for await (const state of withHeartbeats(told(scheduler.execute(action, signal), action.origin))) {
+  router.serverStream(Methods.execute, async function* (request, context) {
+    const action = executionRequestOf(request, context);
+    for await (const state of withHeartbeats(told(scheduler.execute(action, context.signal), context))) {
       const plain = state.response?.result;
       const result = plain && (await inlineOutputs(plain, request, { blobs, fn: action.actionDigest.fn }));
       yield toOperationMessage(result ? { ...state, response: { ...state.response, result } } : state);
     }
   });
 
-  router.serverStream(Methods.waitExecution, async function* ({ name }, { headers, signal }) {
-    for await (const state of withHeartbeats(told(scheduler.wait(name, signal), originOf(headers))))
+  router.serverStream(Methods.waitExecution, async function* ({ name }, context) {
+    for await (const state of withHeartbeats(told(scheduler.wait(name, context.signal), context)))
       yield toOperationMessage(state);
   });
 }
 
-export function executionRequestOf(fields: re.ExecuteRequest.$Properties, origin: Origin): ExecutionRequest {
+export function executionRequestOf(
+  fields: re.ExecuteRequest.$Properties,
+  { headers, quota }: CallContext,
+): ExecutionRequest {
   const request = new re.ExecuteRequest(fields);
   const { skipCacheLookup, executionPolicy } = request;
-  return { ...actionIdOf(request), skipCacheLookup, priority: executionPolicy?.priority ?? 0, origin };
+  const priority = executionPolicy?.priority ?? 0;
+  return {
+    ...actionIdOf(request),
+    skipCacheLookup,
+    priority,
+    origin: originOf(headers),
+    share: quota.admitAction(priority),
+  };
 }
 
 /** Repeats the last state while there is no new one. */

@@ -1,78 +1,104 @@
-import { messageOf } from "../../../base/errors.js";
+import { Code, hasCode, messageOf } from "../../../base/errors.js";
 import type { Log } from "../../../base/log.js";
 import { actionOfSample } from "../../../jobs/action-sample.js";
 import { KEEP_ALIVE_MS } from "../../../jobs/executor-link.js";
+import type { ActionId } from "../../../reapi/action-id.js";
 import { matchesInstance } from "../../../reapi/resource-name.js";
-import { hearthV1 } from "../../../reapi/wire/messages.js";
+import type { hearthV1 } from "../../../reapi/wire/messages.js";
 import { Methods } from "../../../reapi/wire/methods.js";
 import { unlessSilent } from "../../../rpc/streams.js";
 import { RemoteExecutor } from "../../../scheduler/executors/remote-executor.js";
 import type { Membership, Scheduler } from "../../../scheduler/scheduler.js";
+import type { Parting } from "../../../scheduler/tasks/leases.js";
 import type { ActionCache } from "../../../storage/action-cache/action-cache.js";
-import type { ExecutorAdmin, FarmAdmin } from "../../../workers/admin/farm-admin.js";
-import type { Router } from "../router.js";
-
-const { Kind } = hearthV1.ToExecutor.AdminCall;
+import type { CallContext, Router } from "../router.js";
 
 export interface ExecutorsParts {
   readonly scheduler: Scheduler;
-  readonly admin: FarmAdmin;
   readonly actionCache: ActionCache;
+  /** How long an executor has to come back for its actions, from when it was last heard. */
+  readonly reconnectGraceMs: number;
   readonly log: Log;
 }
 
 export function serveExecutors(router: Router, parts: ExecutorsParts): void {
-  const { scheduler, admin, log } = parts;
-  router.duplex(Methods.join, async function* (stream, { caller }) {
+  router.duplex(Methods.join, async function* (stream, context) {
     const messages = unlessSilent(stream)[Symbol.asyncIterator]();
     const first: hearthV1.FromExecutor | undefined = (await messages.next()).value;
-    const executor = new RemoteExecutor(first?.hello, caller.instancesWith("executor"));
+    const executor = new RemoteExecutor(first?.hello, context.caller.instancesWith("executor"));
     if (first) executor.receive(first);
-    const membership = scheduler.join(executor);
-    const forgetAdmin = admin.add(executor.name, adminOf(executor));
-    const keepAlive = setInterval(() => executor.outbox.send({}), KEEP_ALIVE_MS);
-    log.info({ executor: executor.name, slots: executor.slots }, "an executor has joined");
-
-    void listen({ [Symbol.asyncIterator]: () => messages }, { executor, membership, ...parts })
-      .then(() => "it has drained", messageOf)
-      .then((why) => {
-        log.info({ executor: executor.name, why }, "an executor has left");
-        executor.outbox.end();
-      });
+    const link = new JoinedLink(executor, parts);
+    const keepAlive = setInterval(() => link.keepAlive(context), KEEP_ALIVE_MS);
+    void link.listen({ [Symbol.asyncIterator]: () => messages });
     try {
       yield* executor.outbox;
     } finally {
       clearInterval(keepAlive);
-      forgetAdmin();
-      void membership.leave();
-      executor.close();
+      link.end("its connection has broken");
     }
   });
 }
 
-async function listen(
-  messages: AsyncIterable<hearthV1.FromExecutor>,
-  { executor, membership, actionCache, log }: ExecutorsParts & { executor: RemoteExecutor; membership: Membership },
-): Promise<void> {
-  for await (const message of messages) {
-    executor.receive(message);
-    if (message.draining) void membership.setDraining(true).then(() => executor.outbox.send({ drained: true }));
-    const suspect = message.withdraw && actionOfSample(message.withdraw);
-    if (suspect && matchesInstance(executor.instances, suspect.instanceName)) {
-      await actionCache
-        .remove(suspect)
-        .catch((error: unknown) => log.error({ err: error }, "cannot withdraw a suspect result"));
+/** One executor's stay on this server. */
+class JoinedLink {
+  private readonly membership: Membership;
+  private heardAt = performance.now();
+  private isOver = false;
+
+  constructor(
+    private readonly executor: RemoteExecutor,
+    private readonly parts: ExecutorsParts,
+  ) {
+    this.membership = parts.scheduler.join(executor, {
+      keptRuns: executor.keptRuns,
+      disconnect: (why) => this.end(why, { isOrderly: true }),
+    });
+    parts.log.info({ executor: executor.name, slots: executor.slots }, "an executor has joined");
+  }
+
+  /** A link must not outlive the credentials that opened it: the executor could no longer reach the store. */
+  keepAlive({ identifyAgain }: CallContext): void {
+    this.executor.outbox.send({});
+    identifyAgain()
+      .then((caller) => {
+        if (String(caller.instancesWith("executor")) !== String(this.executor.instances))
+          this.end("its grants have changed", { isOrderly: true });
+      })
+      .catch((error: unknown) => hasCode(error, Code.UNAUTHENTICATED) && this.end(error.message, { isOrderly: true }));
+  }
+
+  async listen(messages: AsyncIterable<hearthV1.FromExecutor>): Promise<void> {
+    const { executor, membership } = this;
+    try {
+      for await (const message of messages) {
+        this.heardAt = performance.now();
+        executor.receive(message);
+        if (message.draining) void membership.setDraining(true).then(() => executor.outbox.send({ drained: true }));
+        if (message.leaving) this.end("it has stopped", { isOrderly: true, graceMs: 0 });
+        if (message.withdraw) await this.withdraw(actionOfSample(message.withdraw));
+      }
+      this.end("it has closed its link");
+    } catch (error) {
+      this.end(messageOf(error));
     }
   }
-}
 
-function adminOf(executor: RemoteExecutor): ExecutorAdmin {
-  return {
-    workers: {
-      listPools: async () => (await executor.askAdmin(Kind.LIST_POOLS)).pools ?? [],
-      readLogs: async (key) => (await executor.askAdmin(Kind.READ_LOGS, key)).logs ?? [],
-      stopPool: async (key) => void (await executor.askAdmin(Kind.STOP_POOL, key)),
-    },
-    scratchStats: async () => (await executor.askAdmin(Kind.SCRATCH_STATS)).scratch ?? {},
-  };
+  end(why: string, parting: Partial<Parting> = {}): void {
+    if (this.isOver) return;
+    this.isOver = true;
+    const { executor, parts } = this;
+    const graceMs = Math.max(parts.reconnectGraceMs - (performance.now() - this.heardAt), 0);
+    parts.log.info({ executor: executor.name, why }, "an executor has left");
+    executor.hangUp();
+    void this.membership.leave({ isOrderly: false, graceMs, ...parting });
+    executor.close();
+  }
+
+  private async withdraw(suspect: ActionId): Promise<void> {
+    const { actionCache, log } = this.parts;
+    if (!matchesInstance(this.executor.instances, suspect.instanceName)) return;
+    await actionCache
+      .remove(suspect)
+      .catch((error: unknown) => log.error({ err: error }, "cannot withdraw a suspect result"));
+  }
 }

@@ -8,7 +8,6 @@ import { PendingRequests } from "../../../rpc/pending-requests.js";
 import { Outbox } from "../../../rpc/streams.js";
 import type { TwoPhaseCache } from "../../../storage/two-phase/two-phase-cache.js";
 import { actionIdOf } from "../cache/action-cache-service.js";
-import { originOf } from "../origin.js";
 import type { Router } from "../router.js";
 import { type ExecutionParts, executionRequestOf } from "./execution-service.js";
 
@@ -20,12 +19,12 @@ export function serveLazyExecution(router: Router, parts: ExecutionParts & { rea
     candidates: (await twoPhase.candidatesOf(actionIdOf(request))).map(toWire),
   }));
 
-  router.duplex(Methods.executeLazily, async function* (stream, { headers, signal }) {
+  router.duplex(Methods.executeLazily, async function* (stream, context) {
     const messages = stream[Symbol.asyncIterator]();
     const first: hearthV1.FromLazyClient | undefined = (await messages.next()).value;
     if (!first?.execute) throw invalidArgument("the first message must be an execute request");
     const [outbox, wants]: [ToClient, PendingRequests] = [new Outbox(), new PendingRequests()];
-    const request = { ...executionRequestOf(first.execute, originOf(headers)), client: clientOf(outbox, wants) };
+    const request = { ...executionRequestOf(first.execute, context), client: clientOf(outbox, wants) };
 
     const listen = async (): Promise<void> => {
       for await (const { supplied } of { [Symbol.asyncIterator]: () => messages }) if (supplied) wants.settle(supplied);
@@ -33,9 +32,10 @@ export function serveLazyExecution(router: Router, parts: ExecutionParts & { rea
     const execute = async (): Promise<void> => {
       let operation: string | undefined;
       try {
-        for await (const { name, response } of scheduler.execute(request, signal)) {
+        for await (const { name, response } of scheduler.execute(request, context.signal)) {
           operation = response ? undefined : name;
-          if (response) outbox.send({ response: observer.executed({ ...request, response }) });
+          if (response)
+            outbox.send({ response: observer.executed({ ...request, response, caller: context.caller.id }) });
         }
       } finally {
         // No other call can take this one's place, so there is no point in waiting for one.

@@ -1,15 +1,18 @@
+import { mapAhead } from "../../../base/async/map-ahead.js";
 import { Code, HearthError, invalidArgument } from "../../../base/errors.js";
 import type { ActionId } from "../../../reapi/action-id.js";
 import { type Digest, digestKey, formatDigest, parseDigest, toWire } from "../../../reapi/digest.js";
 import { re } from "../../../reapi/wire/messages.js";
 import type { ActionCache } from "../../action-cache/action-cache.js";
 import { derivedKey } from "../../action-cache/derived-key.js";
-import { type BlobStore, type Chunks, drain, hasBlob, storeBytes } from "../blob-store.js";
+import { type BlobStore, type Chunks, drain, hasBlob, readWhole, storeBytes } from "../blob-store.js";
 import { verifiedUpload } from "../verification.js";
 import { CDC, cutIntoChunks } from "./fast-cdc.js";
 
 /** Keeps a list of chunks under the 4 MiB that clients accept. */
 const MAX_CHUNKS = 40_000;
+/** One by one, the chunks of a large blob in a remote store would take longer than clients wait. */
+const CONCURRENT_CHUNKS = 32;
 const { FAST_CDC_2020, UNKNOWN } = re.ChunkingFunction.Value;
 
 export interface Manifest {
@@ -34,17 +37,23 @@ export class ChunkedBlobs {
   ) {}
 
   /** It gives the chunks of a splice if they are of the kind that is asked for, or if none is. */
-  async split(blob: BlobName, wanted: re.ChunkingFunction.Value): Promise<Manifest> {
+  async split(blob: BlobName, wanted: re.ChunkingFunction.Value, mayStore: boolean): Promise<Manifest> {
     const { digest } = blob;
     if (!(await hasBlob(this.blobs, digest)))
       throw new HearthError(Code.NOT_FOUND, `blob ${formatDigest(digest)} is not in the cache`);
     const known = await this.manifestOf(blob);
     if (known && (wanted !== FAST_CDC_2020 || known.chunkingFunction === wanted)) return known;
+    // On NOT_FOUND a client downloads the blob whole.
+    if (!mayStore)
+      throw new HearthError(
+        Code.NOT_FOUND,
+        `blob ${formatDigest(digest)} has no chunks yet, and a reader may store none. Download it whole.`,
+      );
 
     const chunks: Digest[] = [];
-    for await (const chunk of cutIntoChunks(this.blobs.read(digest))) {
-      checkCount(chunks.push(await storeBytes(this.blobs, digest.fn, chunk)));
-    }
+    const store = (chunk: Uint8Array): Promise<Digest> => storeBytes(this.blobs, digest.fn, chunk);
+    for await (const chunk of mapAhead(cutIntoChunks(this.blobs.read(digest)), store, CONCURRENT_CHUNKS))
+      checkCount(chunks.push(chunk));
     const manifest = { chunks, chunkingFunction: FAST_CDC_2020 };
     await this.save(blob, manifest);
     return manifest;
@@ -61,7 +70,9 @@ export class ChunkedBlobs {
     if (missing) throw new HearthError(Code.NOT_FOUND, `chunk ${formatDigest(missing)} is not in the cache`);
 
     async function* joined(): AsyncIterable<Uint8Array> {
-      for (const chunk of manifest.chunks) yield* blobs.read(chunk);
+      const fetch = async (chunk: Digest): Promise<Chunks> =>
+        chunk.size > CDC.maxBytes ? blobs.read(chunk) : [await readWhole(blobs, chunk)];
+      for await (const contents of mapAhead(manifest.chunks, fetch, CONCURRENT_CHUNKS)) yield* contents;
     }
     // A false list for a blob that is there must be refused too, or it would become the blob's manifest.
     if (await hasBlob(blobs, digest)) await drain(verifiedUpload(digest, joined()));

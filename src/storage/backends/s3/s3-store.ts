@@ -1,12 +1,13 @@
 import { Readable } from "node:stream";
-import { S3, S3ServiceException } from "@aws-sdk/client-s3";
+import { S3ServiceException } from "@aws-sdk/client-s3";
 import { Upload } from "@aws-sdk/lib-storage";
 import { LRUCache } from "lru-cache";
-import { mapSettling } from "../../base/async/map-settling.js";
-import { Code, failedPrecondition, HearthError, hasCode, messageOf } from "../../base/errors.js";
-import { checkVersion } from "../../base/os/versioned-file.js";
-import { GiB, MiB } from "../../base/units.js";
-import { type Chunks, concatChunks } from "../blobs/blob-store.js";
+import { mapSettling } from "../../../base/async/map-settling.js";
+import { Code, failedPrecondition, HearthError, hasCode, messageOf } from "../../../base/errors.js";
+import { checkVersion } from "../../../base/os/versioned-file.js";
+import { GiB, MiB } from "../../../base/units.js";
+import { unlessSilent } from "../../../rpc/streams.js";
+import { type Chunks, concatChunks } from "../../blobs/blob-store.js";
 import {
   type ByteStore,
   checkFits,
@@ -14,25 +15,22 @@ import {
   notStored,
   type Occupancy,
   type StoredValue,
-} from "./byte-store.js";
+} from "../byte-store.js";
+import { Renewals } from "./renewals.js";
+import type { S3Endpoint } from "./s3-connections.js";
+import { S3Connections } from "./s3-connections.js";
 
-// S3's limits: a part is at least 5 MiB, an upload has at most 10,000, and one copy takes at most 5 GB.
+// S3's limits: a part is at least 5 MiB, and an upload has at most 10,000.
 const PART_BYTES = 8 * MiB;
 const MAX_PARTS = 10_000;
-const MAX_COPY_BYTES = 5e9;
 const CONCURRENT_REQUESTS = 50;
 /** Far shorter than the day after which a lifecycle rule can first act. */
 const REMEMBER_SIZE_MS = 60_000;
 const FORMAT = { key: "format.json", format: "hearth-s3-store", version: 1 };
 
-export interface S3Options {
-  readonly bucket: string;
+export interface S3Options extends S3Endpoint {
   readonly prefix: string;
-  readonly region: string;
-  readonly endpoint?: string | undefined;
-  /** "default-chain" lets the SDK look in the environment, in files and at the machine's metadata service. */
-  readonly credentials: "default-chain" | { readonly accessKeyId: string; readonly secretAccessKey: string };
-  /** An object in use that is older than this is copied onto itself, which restarts its age. */
+  /** An object in use that is older than this is renewed. */
   readonly renewAfter: number;
 }
 
@@ -40,7 +38,9 @@ export interface S3Options {
 export class S3Store implements ByteStore, Inventory {
   /** Its parts, of which a few are in memory at once, stay near 100 MiB. */
   readonly maxValueBytes = 1024 * GiB;
-  private readonly s3: S3;
+  private readonly connections: S3Connections;
+  private readonly renewals: Renewals;
+  private readonly heads = new Map<string, Promise<number | undefined>>();
   private readonly knownSizes = new LRUCache<string, number>({ max: 200_000, ttl: REMEMBER_SIZE_MS });
 
   static async open(options: S3Options): Promise<S3Store> {
@@ -61,28 +61,12 @@ export class S3Store implements ByteStore, Inventory {
   }
 
   private constructor(private readonly options: S3Options) {
-    const { region, endpoint, credentials } = options;
-    this.s3 = new S3({
-      region,
-      endpoint,
-      forcePathStyle: endpoint !== undefined,
-      credentials: credentials === "default-chain" ? undefined : { ...credentials },
-      // "auto", which the environment could ask for, queries the metadata service.
-      defaultsMode: "standard",
-      // Blobs have their own hashes, and other servers than Amazon's refuse the newer checksums.
-      requestChecksumCalculation: "WHEN_REQUIRED",
-      responseChecksumValidation: "WHEN_REQUIRED",
-      requestHandler: {
-        connectionTimeout: 5000,
-        socketTimeout: 120_000,
-        httpAgent: { maxSockets: 500 },
-        httpsAgent: { maxSockets: 500 },
-      },
-    });
+    this.connections = new S3Connections(options);
+    this.renewals = new Renewals(this.connections.s3, options.renewAfter);
   }
 
   sizes(keys: readonly string[]): Promise<(number | undefined)[]> {
-    return mapSettling(keys, async (key) => this.knownSizes.get(key) ?? this.head(key), CONCURRENT_REQUESTS);
+    return mapSettling(keys, async (key) => this.knownSizes.get(key) ?? this.sizeOf(key), CONCURRENT_REQUESTS);
   }
 
   read(key: string, size?: number): AsyncIterable<Uint8Array> {
@@ -95,12 +79,13 @@ export class S3Store implements ByteStore, Inventory {
     let body: Readable | undefined;
     try {
       if (size <= PART_BYTES) {
-        await this.s3.putObject({ ...this.locate(key), Body: await concatChunks(chunks) });
+        const Body = await concatChunks(chunks);
+        await this.connections.short((s3) => s3.putObject({ ...this.locate(key), Body }));
       } else {
         body = Readable.from(chunks, { objectMode: false });
         const params = { ...this.locate(key), Body: body };
         await new Upload({
-          client: this.s3,
+          client: this.connections.s3,
           params,
           partSize: Math.max(PART_BYTES, Math.ceil(size / MAX_PARTS)),
           queueSize: 2,
@@ -115,7 +100,9 @@ export class S3Store implements ByteStore, Inventory {
 
   async remove(key: string): Promise<void> {
     this.knownSizes.delete(key);
-    await this.s3.deleteObject(this.locate(key)).catch((error: unknown) => Promise.reject(this.translate(error, key)));
+    await this.connections
+      .short((s3) => s3.deleteObject(this.locate(key)))
+      .catch((error: unknown) => Promise.reject(this.translate(error, key)));
   }
 
   async occupancy(): Promise<Occupancy> {
@@ -126,29 +113,43 @@ export class S3Store implements ByteStore, Inventory {
 
   async *scan(): AsyncIterable<StoredValue> {
     const { bucket: Bucket, prefix: Prefix } = this.options;
-    for (let StartAfter: string | undefined, more = true; more; ) {
-      const page = await this.s3
-        .listObjectsV2({ Bucket, Prefix, StartAfter })
+    let ContinuationToken: string | undefined;
+    do {
+      const page = await this.connections
+        .short((s3) => s3.listObjectsV2({ Bucket, Prefix, ContinuationToken }))
         .catch((error: unknown) => Promise.reject(this.translate(error, "")));
       for (const { Key = "", Size: size = 0 } of page.Contents ?? []) {
         const key = Key.slice(Prefix.length);
         if (key !== FORMAT.key) yield { key, size, read: () => this.download(key, { size, renew: false }) };
-        StartAfter = Key;
       }
-      more = page.IsTruncated ?? false;
-    }
+      // A page may be empty and yet not the last, so only its token says where to go on.
+      if (page.IsTruncated && (page.NextContinuationToken ?? ContinuationToken) === ContinuationToken)
+        throw failedPrecondition(`the bucket ${Bucket} has cut a listing short without a new continuation token`);
+      ContinuationToken = page.IsTruncated ? page.NextContinuationToken : undefined;
+    } while (ContinuationToken);
   }
 
   close(): void {
-    this.s3.destroy();
+    this.renewals.close();
+    this.connections.close();
+  }
+
+  /** An "absent" from a request that began before this call may be out of date, so that is asked again. */
+  private async sizeOf(key: string): Promise<number | undefined> {
+    const earlier = this.heads.get(key);
+    const size = earlier && (await earlier);
+    if (size !== undefined) return size;
+    const head = this.heads.get(key) ?? this.head(key).finally(() => this.heads.delete(key));
+    this.heads.set(key, head);
+    return head;
   }
 
   private async head(key: string): Promise<number | undefined> {
     try {
-      const { ContentLength: size = 0, LastModified } = await this.s3.headObject(this.locate(key));
-      await this.renew(key, size, LastModified);
-      this.knownSizes.set(key, size);
-      return size;
+      const facts = await this.connections.short((s3) => s3.headObject(this.locate(key)));
+      this.renewals.noteUse(this.locate(key), facts);
+      this.knownSizes.set(key, facts.ContentLength ?? 0);
+      return facts.ContentLength ?? 0;
     } catch (cause) {
       const error = this.translate(cause, key);
       if (error.code === Code.NOT_FOUND) return undefined;
@@ -162,31 +163,16 @@ export class S3Store implements ByteStore, Inventory {
   ): AsyncIterable<Uint8Array> {
     let body: Readable | undefined;
     try {
-      const { Body, ContentLength = 0, LastModified } = await this.s3.getObject(this.locate(key));
+      const { Body, ...facts } = await this.connections.short((s3) => s3.getObject(this.locate(key)));
       body = Body as Readable;
-      if ((size ?? ContentLength) !== ContentLength) throw notStored(key);
-      yield* body;
-      if (renew) await this.renew(key, ContentLength, LastModified);
+      if (size !== undefined && size !== (facts.ContentLength ?? 0)) throw notStored(key);
+      yield* unlessSilent<Uint8Array>(body, this.options.stallTimeoutMs);
+      if (renew) this.renewals.noteUse(this.locate(key), facts);
     } catch (error) {
       throw this.translate(error, key);
     } finally {
       body?.destroy();
     }
-  }
-
-  private async renew(key: string, size: number, modified: Date | undefined): Promise<void> {
-    if (!modified || Date.now() - modified.getTime() < this.options.renewAfter || size > MAX_COPY_BYTES) return;
-    const { Bucket, Key } = this.locate(key);
-    // S3 refuses a copy onto itself unless the metadata is replaced. A failure only makes the object expire sooner.
-    await this.s3
-      .copyObject({
-        Bucket,
-        Key,
-        CopySource: encodeURI(`${Bucket}/${Key}`),
-        MetadataDirective: "REPLACE",
-        Metadata: { renewed: new Date().toISOString() },
-      })
-      .catch(() => {});
   }
 
   private locate(key: string): { Bucket: string; Key: string } {

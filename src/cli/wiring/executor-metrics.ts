@@ -1,0 +1,48 @@
+import type { Address } from "../../base/address.js";
+import { formatAddress } from "../../base/address.js";
+import { Metrics } from "../../events/export/metrics.js";
+import { summarizeRun } from "../../events/run-summary.js";
+import type { SchedulerLink } from "../../executor/link/scheduler-link.js";
+import type { ExecutorLink } from "../../jobs/executor-link.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import { Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
+import { Quotas } from "../../server/access/quotas.js";
+import { listenHttp } from "../../server/http/http-server.js";
+import { probeRoutes } from "../../server/http/probe-routes.js";
+import type { Context } from "../context.js";
+import type { Executor } from "./executor.js";
+import type { Storage } from "./storage.js";
+
+/** Serves an executor's metrics and probes. Gives its link, with each run counted. */
+export async function monitorExecutor(
+  { config, log, onStop }: Context,
+  address: Address,
+  { executor, scheduler, storage }: { executor: Executor; scheduler: SchedulerLink; storage: Storage },
+): Promise<ExecutorLink> {
+  const [{ link }, metrics] = [executor, new Metrics()];
+  let busySlots = 0;
+  metrics.gauge("executor_slots", "Slots in service.", () => link.slots - link.slotsOutOfService());
+  metrics.gauge("executor_busy_slots", "Slots that run an action.", () => busySlots);
+  metrics.gauge("executor_joined", "1 while it has a link to a server.", () => Number(scheduler.isJoined));
+  metrics.gauge("executor_warm_keys", "Worker keys that are warm here.", () => link.warmKeys().length);
+  metrics.watchStores(storage.leaves);
+  const routes = probeRoutes({ executor: executor.fault, scheduler: () => scheduler.whyNoActions }, metrics.registry);
+  const http = await listenHttp(address, () => routes, {
+    tls: undefined,
+    authenticator: new Authenticator(OPEN_TO_ALL),
+    quotas: new Quotas({ callers: {} }),
+    stallTimeoutMs: config.stallTimeout,
+    log,
+  });
+  onStop(() => http.close());
+  process.stdout.write(`Metrics are at http://${formatAddress(http.address)}/metrics\n`);
+  return {
+    ...link,
+    async run(assignment, signal): Promise<ExecuteResponse> {
+      busySlots++;
+      const response = await link.run(assignment, signal).finally(() => busySlots--);
+      if (!signal.aborted) metrics.ran(assignment.origin.mnemonic, summarizeRun(response));
+      return response;
+    },
+  };
+}

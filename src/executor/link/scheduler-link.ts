@@ -1,0 +1,212 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { onAbort, orNothingAfter } from "../../base/async/abort.js";
+import { Deferred } from "../../base/async/deferred.js";
+import { Code, HearthError, hasCode, messageOf } from "../../base/errors.js";
+import type { Log } from "../../base/log.js";
+import { actionOfSample, toSample } from "../../jobs/action-sample.js";
+import type { ExecutorLink } from "../../jobs/executor-link.js";
+import { KEEP_ALIVE_MS } from "../../jobs/executor-link.js";
+import type { Assignment } from "../../jobs/job.js";
+import type { LazyClient } from "../../jobs/lazy-client.js";
+import type { ActionId } from "../../reapi/action-id.js";
+import { toWire } from "../../reapi/digest.js";
+import { hearthV1 } from "../../reapi/wire/messages.js";
+import { Methods } from "../../reapi/wire/methods.js";
+import type { GrpcClient } from "../../rpc/grpc-client.js";
+import { PendingRequests } from "../../rpc/pending-requests.js";
+import { Outbox, unlessSilent } from "../../rpc/streams.js";
+import { KEEP_WITHOUT_LINK_MS, Runs } from "./runs.js";
+
+const RECONNECT_MS = 500;
+/** A server greets at once. One that does not is frozen, and the next connection may reach another. */
+const GREETING_LIMIT_MS = 3000;
+/** Shorter than the time after which the other servers give up on a frozen one's actions. */
+const SILENCE_LIMIT_MS = 4 * KEEP_ALIVE_MS;
+/** Long enough for the link to show a fault that a transfer has met first. */
+const RETRY_WITH_LINK_MS = 3000;
+const FAREWELL_MS = 1000;
+const MAX_UNSENT_WITHDRAWALS = 100_000;
+/** No retry would change these, unless the executor has been let in before: then its credentials may yet be renewed. */
+const REFUSALS: readonly Code[] = [Code.UNAUTHENTICATED, Code.PERMISSION_DENIED, Code.UNIMPLEMENTED];
+
+interface Connection {
+  readonly wants: PendingRequests;
+  send(message: hearthV1.FromExecutor.$Properties): void;
+  end(): void;
+}
+
+/** Keeps an executor joined to a server. Its actions go on, and its workers stay warm, while it reconnects. */
+export class SchedulerLink {
+  private connection: Connection | undefined;
+  private readonly session = randomUUID();
+  private readonly unsentWithdrawals: ActionId[] = [];
+  private readonly stopping = new AbortController();
+  private readonly ended = new Deferred<void>();
+  private attempts = 0;
+  private joinedAt = 0;
+  private unanswered = 0;
+  private hasEverJoined = false;
+  private isDraining = false;
+  private hasGivenUp = false;
+  private lastFailure = "";
+
+  /** Each call of `connect` gives a new connection. Behind a balancer, the old one may lead to a frozen server. */
+  constructor(
+    private readonly connect: () => GrpcClient,
+    private readonly log: Log,
+    private readonly onRejoined: () => void,
+  ) {}
+
+  get isJoined(): boolean {
+    return this.connection !== undefined;
+  }
+
+  get whyNoActions(): string | undefined {
+    if (this.isDraining) return "the executor is draining";
+    return this.isJoined ? undefined : "not joined";
+  }
+
+  /**
+   * Whether a transfer through the server that has failed is worth another try. It is for as long as the link is down too.
+   * With a sound link the fault is this executor's or the store's, and the action does better to move on.
+   */
+  shouldRetry({ count, firstAt }: { count: number; firstAt: number }): boolean {
+    const now = performance.now();
+    if (this.hasGivenUp || now - firstAt > KEEP_WITHOUT_LINK_MS) return false;
+    return !this.isJoined || count <= 2 || now - Math.max(firstAt, this.joinedAt) < RETRY_WITH_LINK_MS;
+  }
+
+  /** Settles when it has drained, or with the server's refusal. */
+  async serve(executor: ExecutorLink): Promise<void> {
+    const runs = new Runs(executor);
+    const isDone = (): boolean => this.hasGivenUp || (this.isDraining && runs.isEmpty);
+    try {
+      while (!isDone()) {
+        await this.stayConnected(executor, runs).catch((error: unknown) => this.noteFailure(error));
+        runs.linkEnded();
+        // At random, so that a large farm does not come back all at once.
+        if (!isDone()) await sleep(RECONNECT_MS * (0.5 + Math.random()));
+      }
+    } finally {
+      this.hasGivenUp = true;
+      await runs.dropAll("the executor is stopping");
+      this.ended.resolve();
+    }
+  }
+
+  /** For a server of the first release. A later one learns of a verdict from the result that tells of it. */
+  async withdraw(action: ActionId): Promise<void> {
+    if (this.connection) this.connection.send({ withdraw: toSample(action) });
+    else if (this.unsentWithdrawals.length < MAX_UNSENT_WITHDRAWALS) this.unsentWithdrawals.push(action);
+  }
+
+  /** Takes no more actions, and finishes those it has. What is left after `timeoutMs` runs again elsewhere. */
+  async drain(timeoutMs: number): Promise<void> {
+    this.isDraining = true;
+    this.connection?.send({ draining: true });
+    await orNothingAfter(this.ended.promise, timeoutMs);
+    this.hasGivenUp = true;
+    this.connection?.send({ leaving: true });
+    this.connection?.end();
+    if (this.connection) await orNothingAfter(this.ended.promise, FAREWELL_MS);
+    this.stopping.abort(new HearthError(Code.UNAVAILABLE, "the executor is stopping"));
+    await this.ended.promise;
+  }
+
+  private noteFailure(error: unknown): void {
+    if (!this.hasEverJoined && REFUSALS.some((code) => hasCode(error, code))) throw error;
+    const kind = REFUSALS.some((code) => hasCode(error, code)) ? "refused by" : "not connected to";
+    if (this.lastFailure !== kind && !this.isDraining)
+      this.log.warn({ error: messageOf(error) }, `${kind} the scheduler; retrying`);
+    this.lastFailure = kind;
+  }
+
+  private async stayConnected(executor: ExecutorLink, runs: Runs): Promise<void> {
+    const { name, slots, platform, sizeClass } = executor;
+    const [client, outbox, over] = [
+      this.connect(),
+      new Outbox<hearthV1.FromExecutor.$Properties>(),
+      new AbortController(),
+    ];
+    const send: Connection["send"] = (message) =>
+      outbox.send({ ...message, warmKeys: [...executor.warmKeys()], slotsOutOfService: executor.slotsOutOfService() });
+    const connection: Connection = { wants: new PendingRequests(), send, end: () => outbox.end() };
+    const keepAlive = setInterval(() => send({}), KEEP_ALIVE_MS);
+    const forget = onAbort(this.stopping.signal, () => over.abort(this.stopping.signal.reason));
+    const { tickets: keptRuns, resume } = runs.offer();
+    const identity = { session: this.session, connection: ++this.attempts, keptRuns };
+    send({ hello: { name, slots, sizeClass, platform: { properties: [...platform] }, ...identity } });
+    try {
+      const messages = client.duplex(Methods.join, outbox, { signal: over.signal });
+      // Every fourth attempt waits longer, in case the way to the server is only slow.
+      for await (const message of unlessSilent(
+        messages,
+        SILENCE_LIMIT_MS,
+        this.unanswered++ % 4 < 3 ? GREETING_LIMIT_MS : undefined,
+      )) {
+        if (!this.connection) {
+          if (message.welcome) resume(send);
+          else void runs.dropAll("the server is of a release that cannot resume an action");
+          this.noteJoined(connection, client.url);
+        }
+        receive(message, { connection, executor, runs });
+      }
+    } finally {
+      this.connection = undefined;
+      clearInterval(keepAlive);
+      forget();
+      over.abort(new HearthError(Code.UNAVAILABLE, "the connection to the scheduler has ended"));
+      connection.wants.failAll(over.signal.reason);
+      outbox.end();
+      client.close();
+    }
+  }
+
+  private noteJoined(connection: Connection, scheduler: string): void {
+    if (this.hasEverJoined) this.onRejoined();
+    [this.connection, this.hasEverJoined, this.lastFailure, this.unanswered] = [connection, true, "", 0];
+    this.joinedAt = performance.now();
+    this.log.info({ scheduler }, "joined the farm");
+    if (this.isDraining) connection.send({ draining: true });
+    for (const action of this.unsentWithdrawals.splice(0)) connection.send({ withdraw: toSample(action) });
+  }
+}
+
+function receive(
+  message: hearthV1.ToExecutor,
+  { connection, executor, runs }: { connection: Connection; executor: ExecutorLink; runs: Runs },
+): void {
+  const { send, wants, end } = connection;
+  const { run, cancel, release, prewarm, verdicts, adminCall, supplied, drained } = message;
+  if (run) {
+    const ticket = run.ticket ? { task: run.ticket.task ?? "", run: run.ticket.run ?? "" } : undefined;
+    runs.start(assignmentIn(new hearthV1.ToExecutor.Run(run), connection), ticket, { id: run.id ?? 0, send });
+  }
+  if (cancel) runs.cancel(cancel);
+  if (release) runs.release(release);
+  if (prewarm) executor.prewarm(prewarm.keys ?? []);
+  if (verdicts) executor.applyVerdicts?.(verdicts.verdicts ?? []);
+  if (adminCall) void executor.ask?.(adminCall).then((reply) => send({ adminReply: { ...reply, id: adminCall.id } }));
+  if (supplied) wants.settle(supplied);
+  if (drained) end();
+}
+
+function assignmentIn(
+  { id, action, invocationId, timeoutMs, queuedAtMs, affinity, isLazy }: hearthV1.ToExecutor.Run,
+  { send, wants }: Connection,
+): Assignment {
+  const client: LazyClient = {
+    supply: (digest) =>
+      wants.request((wantId) => send({ forClient: { run: id, want: { id: wantId, digest: toWire(digest) } } })),
+    print: (output) => send({ forClient: { run: id, console: output } }),
+  };
+  return {
+    ...actionOfSample(action),
+    timeoutMs,
+    queuedAtMs,
+    affinity: affinity || undefined,
+    client: isLazy ? client : undefined,
+    origin: { mnemonic: action?.mnemonic ?? "", invocationId },
+  };
+}

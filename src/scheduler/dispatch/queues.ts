@@ -1,0 +1,117 @@
+import type { ExecutorProfile } from "../../jobs/executor-link.js";
+import type { Needs } from "../executors/matching.js";
+import type { Queued } from "./fair-queue.js";
+import { FairQueue } from "./fair-queue.js";
+import { Heap } from "./heap.js";
+
+export interface Dispatchable extends Omit<Queued, "arrival"> {
+  readonly id: string;
+  readonly needs: Needs & {
+    readonly sizeClass: number;
+    /** The ids of executors that it must not go to. */
+    readonly avoids?: readonly string[] | undefined;
+  };
+  readonly affinity: string | undefined;
+  /** It is there to try its size class, so no larger one takes it. */
+  readonly isTrial?: boolean | undefined;
+}
+
+export interface Entry extends Dispatchable, Queued {
+  readonly queue: Queue;
+  readonly queuedAt: number;
+  /** Set while it waits for a warm worker: when it stops doing so. */
+  deadline?: number;
+}
+
+/** The tasks with the same needs, so that one which must wait blocks no other kind. */
+export interface Queue {
+  readonly key: string;
+  readonly needs: Dispatchable["needs"];
+  readonly fair: FairQueue<Entry>;
+  readonly awaitingWarm: Heap<Entry>;
+  readonly kinds: Set<Kind>;
+}
+
+/** The executors that can run the same tasks. */
+export interface Kind {
+  readonly profile: ExecutorProfile;
+  readonly members: Set<ExecutorNode>;
+  /** Those with a free slot for this dispatcher to fill, the longest waiting first. */
+  readonly idle: Set<ExecutorNode>;
+  readonly queues: Set<Queue>;
+  /** Those that it could serve, but that are meant for a smaller size class. */
+  readonly smallerQueues: Set<Queue>;
+}
+
+export interface ExecutorNode {
+  readonly id: string;
+  readonly kind: Kind;
+  readonly keys: Set<string>;
+  /** Another server fills its slots. Here it only makes it worth a task's while to wait. */
+  readonly isRemote: boolean;
+  slots: number;
+  busy: number;
+}
+
+/** The queues and the kinds of executors that there are now, each paired with those that match it. */
+export class Queues {
+  readonly kinds = new Map<string, Kind>();
+  private readonly queues = new Map<string, Queue>();
+
+  constructor(
+    private readonly canRun: (executor: ExecutorProfile, needs: Needs) => boolean,
+    private readonly nextTurn: () => number,
+  ) {}
+
+  queueFor(key: string, needs: Dispatchable["needs"]): Queue {
+    const known = this.queues.get(key);
+    if (known) return known;
+    const awaitingWarm = new Heap<Entry>((left, right) => (left.deadline ?? 0) < (right.deadline ?? 0));
+    const queue: Queue = { key, needs, awaitingWarm, fair: new FairQueue(this.nextTurn), kinds: new Set() };
+    this.queues.set(key, queue);
+    for (const kind of this.kinds.values()) this.pair(queue, kind);
+    return queue;
+  }
+
+  dropIfEmpty(queue: Queue): void {
+    if (queue.fair.peek() || queue.awaitingWarm.size > 0) return;
+    this.queues.delete(queue.key);
+    for (const kind of this.kinds.values()) if (!kind.queues.delete(queue)) kind.smallerQueues.delete(queue);
+  }
+
+  kindOf(profile: ExecutorProfile): Kind {
+    const known = this.kinds.get(kindKey(profile));
+    if (known) return known;
+    const kind: Kind = { profile, members: new Set(), idle: new Set(), queues: new Set(), smallerQueues: new Set() };
+    this.kinds.set(kindKey(profile), kind);
+    for (const queue of this.queues.values()) this.pair(queue, kind);
+    return kind;
+  }
+
+  remove(node: ExecutorNode): void {
+    const { kind } = node;
+    kind.members.delete(node);
+    kind.idle.delete(node);
+    if (kind.members.size > 0) return;
+    this.kinds.delete(kindKey(kind.profile));
+    for (const queue of kind.queues) queue.kinds.delete(kind);
+  }
+
+  private pair(queue: Queue, kind: Kind): void {
+    if (kind.profile.sizeClass < queue.needs.sizeClass || !this.canRun(kind.profile, queue.needs)) return;
+    if (kind.profile.sizeClass > queue.needs.sizeClass) {
+      kind.smallerQueues.add(queue);
+    } else {
+      queue.kinds.add(kind);
+      kind.queues.add(queue);
+    }
+  }
+}
+
+export function serves(node: ExecutorNode, queue: Queue): boolean {
+  return queue.kinds.has(node.kind) && !queue.needs.avoids?.includes(node.id);
+}
+
+function kindKey({ platform, sizeClass, instances }: ExecutorProfile): string {
+  return JSON.stringify([platform, sizeClass, instances]);
+}

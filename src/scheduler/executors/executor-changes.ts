@@ -1,0 +1,49 @@
+import type { WarmKey } from "../../jobs/executor-link.js";
+import type { ExecutorRecord } from "../state/scheduler-state.js";
+
+/** A time counts as changed if it has moved by more than this share. It is an average, and moves with every request. */
+const TIME_TOLERANCE = 0.2;
+
+/** What is new about one executor. The first change has all of its fields. */
+export interface ExecutorChange extends Partial<Omit<ExecutorRecord, "warmKeys">> {
+  readonly id: string;
+  /** The keys that are new or have changed. */
+  readonly warmKeys?: readonly WarmKey[];
+  /** The keys that are gone. */
+  readonly coldKeys?: readonly string[];
+}
+
+/** Gives nothing if there is nothing worth telling. */
+export function changeBetween(before: ExecutorRecord | undefined, after: ExecutorRecord): ExecutorChange | undefined {
+  if (!before) return after;
+  const fields = (["slots", "busySlots", "isDraining", "isBenched"] as const)
+    .filter((name) => before[name] !== after[name])
+    .map((name): [string, unknown] => [name, after[name]]);
+  const gone = new Map(before.warmKeys.map((key) => [key.affinity, key]));
+  const warmKeys = after.warmKeys.filter((key) => {
+    const old = gone.get(key.affinity);
+    gone.delete(key.affinity);
+    return (
+      old?.capacity !== key.capacity || hasMoved(old.warmUpMs, key.warmUpMs) || hasMoved(old.requestMs, key.requestMs)
+    );
+  });
+  if (warmKeys.length > 0) fields.push(["warmKeys", warmKeys]);
+  if (gone.size > 0) fields.push(["coldKeys", [...gone.keys()]]);
+  return fields.length > 0 ? { id: after.id, ...Object.fromEntries(fields) } : undefined;
+}
+
+export function withChange(before: ExecutorRecord | undefined, change: ExecutorChange): ExecutorRecord {
+  const { warmKeys = [], coldKeys = [], ...fields } = change;
+  const replaced = new Set([...coldKeys, ...warmKeys.map(({ affinity }) => affinity)]);
+  const unchanged = before?.warmKeys.filter(({ affinity }) => !replaced.has(affinity)) ?? [];
+  return { ...(before as ExecutorRecord), ...fields, warmKeys: [...unchanged, ...warmKeys] };
+}
+
+/** Whether other servers would place actions wrongly until they hear of it. */
+export function isUrgent({ id: _, busySlots: __, ...rest }: ExecutorChange): boolean {
+  return Object.keys(rest).length > 0;
+}
+
+function hasMoved(before: number, after: number): boolean {
+  return Math.abs(after - before) > TIME_TOLERANCE * before;
+}

@@ -1,0 +1,47 @@
+import { randomUUID } from "node:crypto";
+import type { ExecutorLink } from "../../jobs/executor-link.js";
+import type { ExecutorRecord } from "../state/scheduler-state.js";
+
+const FIRST_BENCH_MS = 2000;
+const LONGEST_BENCH_MS = 30_000;
+
+/** An executor that is connected to this server. */
+export class Member {
+  readonly id: string = randomUUID();
+  busySlots = 0;
+  /** It has asked for no more work, or its server is stopping. */
+  isLeaving = false;
+  private strikes = 0;
+  private benchedUntil = 0;
+
+  /** `disconnect` ends its link, after which it connects anew. */
+  constructor(
+    readonly link: ExecutorLink,
+    readonly disconnect?: (why: string) => void,
+  ) {}
+
+  get isBenched(): boolean {
+    return performance.now() < this.benchedUntil;
+  }
+
+  /** It has failed an action that another executor could run. Each time in a row, it sits out for twice as long. */
+  bench(): void {
+    this.benchedUntil = performance.now() + Math.min(FIRST_BENCH_MS * 2 ** this.strikes++, LONGEST_BENCH_MS);
+  }
+
+  noteSuccess(): void {
+    this.strikes = 0;
+  }
+
+  record(isDrained: boolean): ExecutorRecord {
+    const { id, link, busySlots, isBenched } = this;
+    const { name, platform, sizeClass, instances, session } = link;
+    const isDraining = isDrained || this.isLeaving;
+    return {
+      ...{ id, name, platform, sizeClass, instances, session, busySlots, isDraining, isBenched },
+      slots: link.slots - link.slotsOutOfService(),
+      warmKeys: isDraining || isBenched ? [] : link.warmKeys(),
+      hasAdmin: link.ask !== undefined,
+    };
+  }
+}

@@ -1,0 +1,47 @@
+import type { Dispatcher } from "../dispatch/dispatcher.js";
+import type { Leases } from "./leases.js";
+import type { TaskBoard } from "./task-board.js";
+import type { TaskRecord } from "./task-record.js";
+
+export interface FeederParts {
+  readonly serverId: string;
+  readonly board: TaskBoard;
+  readonly dispatcher: Dispatcher;
+  readonly leases: Leases;
+}
+
+/** Keeps the dispatcher in step with the tasks. */
+export class QueueFeeder {
+  /** By task, the slots that other servers have filled. */
+  private readonly remoteSlots = new Map<string, { readonly leaseId: string; free(): void }>();
+
+  constructor(private readonly parts: FeederParts) {
+    parts.board.observe((id, task) => {
+      this.countRemoteSlot(id, task);
+      this.offer(id);
+    });
+  }
+
+  /** The dispatcher has exactly the tasks that are queued, and that this server is not claiming already. */
+  offer(id: string): void {
+    const { serverId, board, dispatcher, leases } = this.parts;
+    const task = board.live.get(id);
+    if (!task || task.lease || (task.server ?? serverId) !== serverId || leases.isClaiming(id)) {
+      dispatcher.withdraw(id);
+      return;
+    }
+    const { instanceName, requirements, priority, affinity, origin, attempt, failedOn } = task;
+    const needs = { instanceName, requirements, sizeClass: attempt.sizeClass, avoids: failedOn };
+    dispatcher.submit({ id, needs, priority, affinity, flow: origin.invocationId, isTrial: attempt.isBackground });
+  }
+
+  private countRemoteSlot(id: string, task: TaskRecord | undefined): void {
+    const { serverId, dispatcher } = this.parts;
+    const [lease, counted] = [task?.lease, this.remoteSlots.get(id)];
+    if (counted?.leaseId === lease?.id) return;
+    counted?.free();
+    this.remoteSlots.delete(id);
+    if (lease?.executor && lease.server !== serverId)
+      this.remoteSlots.set(id, { leaseId: lease.id, free: dispatcher.occupy(lease.executor, task?.affinity) });
+  }
+}
