@@ -17,7 +17,16 @@ const SUITES_FOR_EVERY_SETUP = [
 const SLOW_SUITES = "test/**/*.slow.test.ts";
 
 /** The longest files. If one of them started last, the run would end with it alone. */
-const START_FIRST = ["e2e/cluster", "e2e/java", "e2e/examples", "e2e/faults", "e2e/pages", "scheduler/farm.slow"];
+const START_FIRST = [
+  "e2e/cluster-faults",
+  "e2e/cluster",
+  "e2e/snapshots",
+  "e2e/java",
+  "e2e/examples",
+  "e2e/faults",
+  "e2e/pages",
+  "scheduler/farm.slow",
+];
 
 class LongestFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {

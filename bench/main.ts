@@ -1,6 +1,7 @@
 import { availableParallelism } from "node:os";
 import { parseArgs } from "node:util";
 import { endurance } from "./endurance.js";
+import { farm } from "./farm.js";
 import { guava } from "./guava.js";
 import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
@@ -31,6 +32,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     typescript,
     isolation,
     scheduler,
+    farm,
     recording,
     overhead,
     junit,

@@ -9,7 +9,11 @@ import { Tool } from "../support/workers.js";
 
 describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories", (config) => {
   async function busyHearth(home?) {
-    const [hearth, tool, seconds] = [await startHearth({ config, home }), new Tool(), uniqueSleep()];
+    const [hearth, tool, seconds] = [
+      await startHearth({ config: { ...config, executor: { drainTimeout: "200ms" } }, home }),
+      new Tool(),
+      uniqueSleep(),
+    ];
     await hearth.client.run(tool.action(""));
     expect((await hearth.client.run(tool.action("return self.requests"))).stderr).toBe("2");
     const running = await hearth.client.begin({ args: ["sh", "-c", `(setsid sleep ${seconds} &); sleep ${seconds}`] });

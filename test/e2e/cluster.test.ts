@@ -4,21 +4,11 @@ import { Code } from "../../src/base/errors.js";
 import { Methods } from "../../src/reapi/wire/methods.js";
 import { Workspace } from "../support/bazel.js";
 import { collect, responseOf } from "../support/client.js";
-import { Barrier, startExecutor, startHearth, useRedis } from "../support/fixtures.js";
+import { Barrier, startCluster, startExecutor, startHearth, useRedis } from "../support/fixtures.js";
 import { JARS, javaWorkspace } from "../support/java-workspace.js";
 import { TcpProxy } from "../support/proxy.js";
-import { startS3 } from "../support/s3.js";
 
 const LIBRARIES = 32;
-
-async function startCluster() {
-  const [redis, s3] = [await useRedis(), await startS3()];
-  onTestFinished(() => s3.dispose());
-  const stores = { bucket: s3.store, main: { type: "tiered", fast: "local", slow: "bucket" } };
-  const config = { slots: 0, redis: { url: redis.url }, store: "main", stores };
-  const [first, second] = await Promise.all([startHearth({ config }), startHearth({ config })]);
-  return { config, redis, first, second };
-}
 
 it("shares executors and operations, and merges identical actions, across servers", async () => {
   const [{ first, second }, barrier] = [await startCluster(), new Barrier()];

@@ -21,13 +21,13 @@ function farm() {
     clock,
     dispatcher,
     started,
-    join(id, { pool = "a", slots = 1, warm = [], warmUpMs = 5000 } = {}) {
+    join(id, { pool = "a", slots = 1, warm = [], warmUpMs = 5000, sizeClass = 1, isRemote = false } = {}) {
       const warmKeys = warm.map((affinity) => ({ affinity, capacity: 1, warmUpMs, requestMs: 1000 }));
-      dispatcher.setExecutor(id, { ...PROFILE, platform: inPool(pool) }, { slots, warmKeys });
+      dispatcher.setExecutor(id, { ...PROFILE, platform: inPool(pool), sizeClass }, { slots, warmKeys, isRemote });
     },
-    submit(id, { pool = "a", priority = 0, flow = "", affinity } = {}) {
-      const needs = { instanceName: "", requirements: inPool(pool), sizeClass: 1 };
-      dispatcher.submit({ id, needs, priority, flow, affinity });
+    submit(id, { pool = "a", priority = 0, flow = "", affinity, avoids, isTrial } = {}) {
+      const needs = { instanceName: "", requirements: inPool(pool), sizeClass: 1, avoids };
+      dispatcher.submit({ id, needs, priority, flow, affinity, isTrial });
     },
     placed: () => started.map(({ id, executor }) => `${id} on ${executor}`),
   };
@@ -120,6 +120,41 @@ it("spreads a burst beyond the one warm executor", () => {
   for (let index = 0; index < 9; index++) join(`cold ${index}`);
   for (let index = 0; index < 200; index++) submit(index, { affinity: "javac" });
   expect(new Set(started.map(({ executor }) => executor)).size).toBe(10);
+});
+
+it("leaves one request at a time to another server's free worker, however many there have been", () => {
+  const { dispatcher, join, submit, placed } = farm();
+  join("cold");
+  join("far", { warm: ["javac"], isRemote: true });
+  for (let index = 0; index < 100; index++) {
+    submit(index, { affinity: "javac" });
+    dispatcher.withdraw(index);
+    dispatcher.occupy("far", "javac")();
+  }
+  expect(placed()).toEqual([]);
+});
+
+it("keeps a task from the executors that have failed it, warm or not", () => {
+  const { clock, join, submit, placed } = farm();
+  join("failed", { warm: ["javac"] });
+  submit("task", { affinity: "javac", avoids: ["failed"] });
+  join("other");
+  while (clock.step());
+  expect(placed()).toEqual(["task on other"]);
+});
+
+it("gives a larger class only what has waited long enough, and never a trial", () => {
+  const { clock, dispatcher, join, submit, placed } = farm();
+  join("small");
+  join("large", { sizeClass: 4, slots: 2 });
+  for (const id of ["first", "second"]) submit(id);
+  submit("trial", { priority: 9, isTrial: true });
+  const after = (millis) => {
+    clock.after(millis, () => dispatcher.overflow());
+    clock.step();
+    return placed();
+  };
+  expect([after(2900), after(200)]).toEqual([["first on small"], ["first on small", "second on large"]]);
 });
 
 it("runs 95% warm on a simulated farm of 1,000 executors and 200 keys", () => {

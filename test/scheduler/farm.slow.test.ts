@@ -1,23 +1,15 @@
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it } from "vitest";
 import { Code } from "../../src/base/errors.js";
 import { Methods } from "../../src/reapi/wire/methods.js";
 import { Outbox } from "../../src/rpc/streams.js";
-import { Barrier, startExecutor, startHearth, temporaryFolder } from "../support/fixtures.js";
-import { TcpProxy } from "../support/proxy.js";
+import { Barrier, proxyTo, shell, startExecutor, startHearth, temporaryFolder } from "../support/fixtures.js";
 import { PROTO, Tool } from "../support/workers.js";
 
 const startServer = (config = {}, options = {}) => startHearth({ config: { slots: 0, ...config }, ...options });
-const shell = (script) => ({ args: ["sh", "-c", script] });
-
-async function proxyTo(server) {
-  const proxy = await TcpProxy.start(server.url);
-  onTestFinished(() => proxy.dispose());
-  return proxy;
-}
 
 it("runs an action that was queued before the executor joined, and moves its inputs only once", async () => {
   const server = await startServer();
-  const [proxy, large] = [await proxyTo(server), crypto.getRandomValues(new Uint8Array(60_000)).toString()];
+  const [proxy, large] = [await proxyTo(server.url), crypto.getRandomValues(new Uint8Array(60_000)).toString()];
   const { done } = await server.client.begin({ ...shell("wc -c < in > out"), files: { in: large }, outputs: ["out"] });
   await startExecutor(proxy.url, "one");
   expect(await done).toMatchObject({ executor: "one", files: { out: `${large.length}\n` } });
@@ -61,13 +53,12 @@ it("runs a killed executor's action elsewhere", async () => {
 });
 
 it("gives up on an action that keeps losing its executor", async () => {
-  const [server, barrier] = [await startServer(), new Barrier()];
-  const proxy = await proxyTo(server);
-  await startExecutor(proxy.url, "flaky");
+  const [server, barrier] = [await startServer({ execution: { reconnectGrace: "0s" } }), new Barrier()];
   const { done } = await server.client.begin(shell(barrier.pass("run")));
   for (let runs = 1; runs <= 4; runs++) {
+    const executor = await startExecutor(server.url, "doomed");
     await expect.poll(() => barrier.arrivals().length).toBe(runs);
-    proxy.cut();
+    await executor.stop("SIGKILL");
   }
   expect(await done).toMatchObject({ code: Code.FAILED_PRECONDITION, error: /lost its executor 4 times/ });
 });

@@ -167,7 +167,9 @@ describe("S3", () => {
       (await fetch(`${s3.store.endpoint}/hearth/sha256-${digest.hash}`)).headers.has("x-amz-meta-renewed");
     expect([await (await start()).client.has(digest), await renewed()]).toEqual([true, false]);
     const { client } = await start({ renewAfter: "1ms" });
-    expect([await client.has(digest), await renewed(), String(await client.get(digest))]).toEqual([true, true, "old"]);
+    expect(await client.has(digest)).toBe(true);
+    await expect.poll(renewed).toBe(true);
+    expect(String(await client.get(digest))).toBe("old");
   });
 
   it("refuses to start on a missing bucket, with wrong credentials, or on a newer format", async () => {

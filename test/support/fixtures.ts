@@ -8,7 +8,9 @@ import { VerifiedBlobStore } from "../../src/storage/blobs/verified-blob-store.j
 import { DirectoryCache } from "../../src/storage/inputs/directory-cache.js";
 import { encodeFiles, type Files } from "./files.js";
 import { FarmExecutor, Hearth, type HearthOptions, makeTemporaryFolder, removeFolder } from "./hearth.js";
+import { TcpProxy } from "./proxy.js";
 import { RedisServer } from "./redis.js";
+import { startS3 } from "./s3.js";
 
 export const quietLog: Log = { info: () => {}, warn: () => {}, error: () => {} };
 
@@ -49,8 +51,8 @@ export async function startExecutor(url: string, name: string, { config = {}, ..
   return executor;
 }
 
-export async function useRedis() {
-  const redis = await RedisServer.start();
+export async function useRedis(settings: string[] = []) {
+  const redis = await RedisServer.start(settings);
   onTestFinished(() => redis.dispose());
   return redis;
 }
@@ -112,3 +114,34 @@ export class Barrier {
     writeFileSync(this.openFile, "");
   }
 }
+
+export async function proxyTo(url: string) {
+  const proxy = await TcpProxy.start(url);
+  onTestFinished(() => proxy.dispose());
+  return proxy;
+}
+
+export async function useS3() {
+  const s3 = await startS3();
+  onTestFinished(() => s3.dispose());
+  return s3;
+}
+
+/** Two servers with no slots, which share a Redis and a bucket. */
+export async function startCluster(settings = {}) {
+  const [redis, s3] = [await useRedis(), await useS3()];
+  const stores = { bucket: s3.store, main: { type: "tiered", fast: "local", slow: "bucket" } };
+  const config = { slots: 0, redis: { url: redis.url }, store: "main", stores, ...settings };
+  const [first, second] = await Promise.all([startHearth({ config }), startHearth({ config })]);
+  return { config, redis, s3, first, second };
+}
+
+/** Stops a process until the returned function is called, or the test ends. */
+export function freeze({ process }) {
+  const thaw = () => void process.kill("SIGCONT");
+  process.kill("SIGSTOP");
+  onTestFinished(thaw);
+  return thaw;
+}
+
+export const shell = (script: string, spec = {}) => ({ args: ["sh", "-c", script], ...spec });

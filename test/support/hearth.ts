@@ -5,6 +5,8 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { execa, type Options } from "execa";
 import { dirSync } from "tmp-promise";
+import type { hearthV1 } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
 import { Client } from "./client.js";
 
 export const REPOSITORY = fileURLToPath(new URL("../..", import.meta.url));
@@ -164,6 +166,17 @@ export class Hearth extends HearthProcess {
   async metric(name: string): Promise<number> {
     const lines = (await (await fetch(`${this.httpUrl}/metrics`)).text()).split("\n");
     return Number(lines.find((line) => line.startsWith(`${name} `))?.slice(name.length));
+  }
+
+  async readiness(): Promise<string> {
+    const response = await fetch(`${this.httpUrl}/readyz`);
+    return `${response.status} ${(await response.text()).trim()}`;
+  }
+
+  /** By name, as `hearth status` has them. */
+  async executors(): Promise<Record<string, hearthV1.FarmStatus.Executor.$Properties>> {
+    const { executors } = await this.client.unary(Methods.getFarmStatus, {});
+    return Object.fromEntries(executors.map((it) => [it.name, { slots: 0, busySlots: 0, ...it }]));
   }
 
   /** Unlike SIGTERM, the default does not wait for actions. */

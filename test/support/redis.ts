@@ -1,6 +1,9 @@
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
+import { rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
+import { join } from "node:path";
+import { Redis } from "ioredis";
 import { makeTemporaryFolder, removeFolder, startProcess } from "./hearth.js";
 
 export async function freePort(): Promise<number> {
@@ -14,30 +17,49 @@ export async function freePort(): Promise<number> {
 /** A real redis-server that keeps nothing on disk, so a restart is the worst case. */
 export class RedisServer {
   private readonly folder = makeTemporaryFolder();
-  private process: ChildProcess | undefined;
+  process: ChildProcess | undefined;
 
-  static async start(): Promise<RedisServer> {
-    const redis = new RedisServer(await freePort());
-    await redis.resume();
+  /** `settings` are lines of its config. */
+  static async start(settings: readonly string[] = [], port?: number): Promise<RedisServer> {
+    const redis = new RedisServer(port ?? (await freePort()));
+    await redis.resume(settings);
     return redis;
   }
 
-  private constructor(private readonly port: number) {}
+  private constructor(readonly port: number) {}
 
   get url(): string {
     return `redis://127.0.0.1:${this.port}`;
+  }
+
+  async call(command: string, ...args: (string | number)[]): Promise<unknown> {
+    const connection = new Redis(this.url, { retryStrategy: () => null }).on("error", () => {});
+    return connection.call(command, ...args).finally(() => connection.disconnect());
+  }
+
+  /** The value of a line of INFO. */
+  async info(name: string): Promise<string> {
+    return new RegExp(`^${name}:(\\S*)`, "m").exec(String(await this.call("info")))?.[1] ?? "";
   }
 
   async kill(): Promise<void> {
     if (this.process?.kill("SIGKILL")) await once(this.process, "exit");
   }
 
-  resume(): Promise<void> {
-    const flags = ["--bind", "127.0.0.1", "--port", String(this.port), "--save", "", "--dir", this.folder];
-    const server = startProcess("redis-server", flags, { stdio: ["ignore", "pipe", "inherit"] });
+  resume(settings: readonly string[] = []): Promise<void> {
+    const file = join(this.folder, "redis.conf");
+    const isSentinel = settings.some((line) => line.startsWith("sentinel "));
+    rmSync(join(this.folder, "dump.rdb"), { force: true });
+    writeFileSync(
+      file,
+      ["bind 127.0.0.1", `port ${this.port}`, 'save ""', `dir ${this.folder}`, ...settings].join("\n"),
+    );
+    const server = startProcess("redis-server", [file, ...(isSentinel ? ["--sentinel"] : [])], {
+      stdio: ["ignore", "pipe", "inherit"],
+    });
     this.process = server;
     return new Promise((resolve, reject) => {
-      server.stdout?.on("data", (chunk) => String(chunk).includes("Ready to accept") && resolve());
+      server.stdout?.on("data", (chunk) => /Ready to accept|\+monitor/.test(String(chunk)) && resolve());
       server.on("error", reject).on("exit", () => reject(new Error("redis-server has ended")));
     });
   }

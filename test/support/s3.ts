@@ -1,3 +1,4 @@
+import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
 import type { Readable } from "node:stream";
@@ -9,6 +10,8 @@ export interface S3Server {
   /** For the config's `stores`. */
   readonly store: Record<string, unknown>;
   readonly bucketFolder: string;
+  readonly process: ChildProcess;
+  readonly endpoint: string;
   dispose(): Promise<void>;
 }
 
@@ -21,8 +24,11 @@ export async function startS3(): Promise<S3Server> {
   });
   const [port] = await once(server.stdout as Readable, "data");
   const credentials = { accessKeyId: "S3RVER", secretAccessKey: "S3RVER" };
+  const endpoint = `http://127.0.0.1:${Number(port)}`;
   return {
-    store: { type: "s3", bucket: "hearth", endpoint: `http://127.0.0.1:${Number(port)}`, credentials },
+    store: { type: "s3", bucket: "hearth", endpoint, credentials },
+    process: server,
+    endpoint,
     bucketFolder: join(folder, "hearth"),
     async dispose(): Promise<void> {
       if (server.kill("SIGKILL")) await once(server, "exit");

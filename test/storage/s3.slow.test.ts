@@ -1,0 +1,142 @@
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { createServer, request } from "node:http";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, it, onTestFinished } from "vitest";
+import { Deferred } from "../../src/base/async/deferred.js";
+import { Code } from "../../src/base/errors.js";
+import { MiB } from "../../src/base/units.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
+import { wireDigestOf } from "../support/client.js";
+import { freeze, proxyTo, startHearth, useS3 } from "../support/fixtures.js";
+
+/** A real bucket behind an HTTP proxy that counts requests. `intercept` can delay one, or answer it by giving true. */
+async function watchedBucket() {
+  const s3 = await useS3();
+  const bucket = { counts: {}, open: 0, mostOpen: 0, intercept: async (_kind, _incoming, _outgoing) => false };
+  const proxy = createServer(async (incoming, outgoing) => {
+    const { method, headers, url } = incoming;
+    const kind = headers["x-amz-copy-source"] ? "COPY" : url.includes("list-type") ? "LIST" : method;
+    bucket.counts[kind] = (bucket.counts[kind] ?? 0) + 1;
+    bucket.mostOpen = Math.max(bucket.mostOpen, ++bucket.open);
+    outgoing.on("close", () => bucket.open--);
+    if (await bucket.intercept(kind, incoming, outgoing)) return;
+    const onward = request(s3.endpoint + incoming.url, { method, headers }, (reply) =>
+      reply.pipe(outgoing.writeHead(reply.statusCode, reply.headers)),
+    );
+    incoming.pipe(onward.on("error", () => outgoing.destroy()));
+  });
+  await once(proxy.listen({ port: 0, host: "127.0.0.1", backlog: 2000 }), "listening");
+  onTestFinished(() => proxy.close().closeAllConnections());
+  const endpoint = `http://127.0.0.1:${proxy.address().port}`;
+  const start = ({ renewAfter = "1d", ...config } = {}) =>
+    startHearth({
+      config: { slots: 0, store: "s3", stores: { s3: { ...s3.store, endpoint, renewAfter } }, ...config },
+    });
+  return Object.assign(bucket, { s3, start });
+}
+
+const digestsOf = (count, label) => Array.from({ length: count }, (_, index) => wireDigestOf(`${label} ${index}`));
+
+it("gives up on a frozen bucket after one stall timeout, is not ready meanwhile, and recovers", async () => {
+  const bucket = await watchedBucket();
+  const server = await bucket.start({ stallTimeout: "1s" });
+  const { client } = server;
+  const digest = await client.put("stored");
+  const thaw = freeze(bucket.s3);
+  bucket.counts = {};
+  const stalled = { code: Code.UNAVAILABLE, message: /has not answered for 1 ?s/ };
+  await expect(
+    client.unary(Methods.findMissingBlobs, { blobDigests: digestsOf(1000, "absent") }),
+  ).rejects.toMatchObject(stalled);
+  expect(bucket.counts).toEqual({ HEAD: 50 });
+  await expect(client.get(digest)).rejects.toMatchObject(stalled);
+  await expect(client.write(wireDigestOf("new"), [Buffer.from("new")])).rejects.toMatchObject(stalled);
+  expect(await server.readiness()).toMatch(/^503 store: /);
+  thaw();
+  await expect.poll(() => server.readiness()).toBe("200 ok");
+  expect(String(await client.get(digest))).toBe("stored");
+});
+
+it("gives up on a download that stops halfway", async () => {
+  const bucket = await watchedBucket();
+  const { client } = await bucket.start({ stallTimeout: "1s" });
+  const digest = await client.put("a whole blob");
+  bucket.intercept = async (_, __, outgoing) =>
+    outgoing.writeHead(200, { "content-length": 12 }).write("a who") || true;
+  await expect(client.get(digest)).rejects.toMatchObject({ code: Code.UNAVAILABLE });
+});
+
+it("gives up on another cache that has gone silent, and then reaches it anew", async () => {
+  const route = await proxyTo((await startHearth({ config: { slots: 0 } })).url);
+  const { client } = await startHearth({
+    config: { slots: 0, stallTimeout: "1s", store: "far", stores: { far: { type: "grpc", url: route.url } } },
+  });
+  const digest = await client.put("stored");
+  for (const call of [() => client.has(digest), () => client.get(digest)]) {
+    await sleep(1100);
+    route.silence();
+    await expect(call()).rejects.toMatchObject({ code: Code.UNAVAILABLE, message: /has not answered/ });
+    expect(String(await client.get(digest))).toBe("stored");
+  }
+});
+
+it("asks once for each blob that many calls want, and renews it once, without making them wait", async () => {
+  const bucket = await watchedBucket();
+  const blobDigests = digestsOf(100, "old");
+  await (await bucket.start()).client.putAll(
+    new Map(blobDigests.map(({ hash }, index) => [hash, Buffer.from(`old ${index}`)])),
+  );
+  const { client } = await bucket.start({ renewAfter: "1ms" });
+  await expect.poll(() => bucket.open).toBe(0);
+  const copying = new Deferred();
+  bucket.counts = {};
+  bucket.intercept = (kind) => (kind === "COPY" ? copying.promise : sleep(20));
+  const replies = await Promise.all(
+    Array.from({ length: 16 }, () => client.unary(Methods.findMissingBlobs, { blobDigests })),
+  );
+  expect(replies.flatMap(({ missingBlobDigests }) => missingBlobDigests)).toEqual([]);
+  copying.resolve();
+  await expect.poll(() => ({ ...bucket.counts, open: bucket.open })).toEqual({ HEAD: 100, COPY: 100, open: 0 });
+});
+
+it("serves other calls beside 600 downloads that do not end", async () => {
+  const bucket = await watchedBucket();
+  const { client } = await bucket.start();
+  const digest = await client.put("a slow blob");
+  bucket.intercept = async (kind, _, outgoing) =>
+    kind === "GET" && (outgoing.writeHead(200, { "content-length": 11 }).write("a") || true);
+  for (let index = 0; index < 600; index++) client.get(digest).catch(() => {});
+  await expect.poll(() => bucket.open).toBe(600);
+  expect(await client.has(await client.put("another"))).toBe(true);
+});
+
+it("lists past an empty page that is not the last", async () => {
+  const bucket = await watchedBucket();
+  const server = await bucket.start();
+  await server.client.put("one blob");
+  bucket.intercept = async (kind, incoming, outgoing) => {
+    if (kind !== "LIST") return false;
+    const isFirst = !incoming.url.includes("continuation-token=next");
+    incoming.url = incoming.url.replace("continuation-token=next&", "");
+    if (isFirst)
+      outgoing.end(
+        "<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>next</NextContinuationToken></ListBucketResult>",
+      );
+    return isFirst;
+  };
+  expect(await server.command("cache", "verify")).toMatch(/\b1 .* 0 corrupt/);
+});
+
+it("splits and splices many chunks at a time", async () => {
+  const bucket = await watchedBucket();
+  const [{ client }, content] = [await bucket.start(), randomBytes(24 * MiB)];
+  const blobDigest = await client.put(content);
+  bucket.intercept = () => sleep(300);
+  bucket.mostOpen = 0;
+  const { chunkDigests } = await client.unary(Methods.splitBlob, { blobDigest });
+  expect(bucket.mostOpen).toBeGreaterThan(8);
+  bucket.mostOpen = 0;
+  await client.unary(Methods.spliceBlob, { blobDigest, chunkDigests });
+  expect(bucket.mostOpen).toBeGreaterThan(8);
+});
