@@ -10,6 +10,7 @@ services:
       EXECUTOR_KEY: ${EXECUTOR_KEY:?a secret of 16 characters or more}
     ports: ["127.0.0.1:8980:8980", "127.0.0.1:8981:8981"]
     volumes: ["./server.yaml:/etc/hearth.yaml:ro", "cache:/data"]
+    stop_grace_period: 90s
     init: true
 
   executor:

@@ -15,7 +15,12 @@ spec:
       containers:
         - name: hearth
           image: hearth
-          args: [executor, --scheduler, "grpc://hearth:8980", --data-dir, /data, --slots, "8", --sandbox, namespaces]
+          args:
+            [executor, --scheduler, "grpc://hearth:8980", --http, "0.0.0.0:8981", --data-dir, /data, --slots, "8", --sandbox, namespaces]
+          ports: [{ name: http, containerPort: 8981 }]
+          # A rollout goes on only when the new executor has joined.
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
           env:
             - name: HEARTH_API_KEY
               valueFrom: { secretKeyRef: { name: hearth, key: EXECUTOR_KEY } }

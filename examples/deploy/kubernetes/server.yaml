@@ -43,6 +43,8 @@ spec:
     metadata:
       labels: { app: hearth-server }
     spec:
+      # SIGTERM starts the drain, which may take executor.drainTimeout: a minute.
+      terminationGracePeriodSeconds: 90
       securityContext: { runAsUser: 1000, fsGroup: 1000 }
       containers:
         - name: hearth
@@ -53,10 +55,16 @@ spec:
             - { name: grpc, containerPort: 8980 }
             - { name: http, containerPort: 8981 }
           readinessProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /readyz, port: http }
             periodSeconds: 2
+            timeoutSeconds: 3
+            # A failover of Redis should not take every server out of the Service.
+            failureThreshold: 8
+          # The Service needs a moment to stop sending connections here.
+          lifecycle: { preStop: { exec: { command: [sleep, "5"] } } }
           livenessProbe:
-            tcpSocket: { port: http }
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
             initialDelaySeconds: 10
           volumeMounts:
             - { name: config, mountPath: /etc/hearth }

@@ -25,6 +25,8 @@ const GREETING_LIMIT_MS = 3000;
 const SILENCE_LIMIT_MS = 4 * KEEP_ALIVE_MS;
 /** Long enough for the link to show a fault that a transfer has met first. */
 const RETRY_WITH_LINK_MS = 3000;
+/** By then its actions run elsewhere, or the whole farm is being stopped. */
+const DRAIN_WITHOUT_LINK_MS = 15_000;
 const FAREWELL_MS = 1000;
 const MAX_UNSENT_WITHDRAWALS = 100_000;
 /** No retry would change these, unless the executor has been let in before: then its credentials may yet be renewed. */
@@ -45,6 +47,7 @@ export class SchedulerLink {
   private readonly ended = new Deferred<void>();
   private attempts = 0;
   private joinedAt = 0;
+  private heardAt = 0;
   private unanswered = 0;
   private hasEverJoined = false;
   private isDraining = false;
@@ -80,7 +83,7 @@ export class SchedulerLink {
   /** Settles when it has drained, or with the server's refusal. */
   async serve(executor: ExecutorLink): Promise<void> {
     const runs = new Runs(executor);
-    const isDone = (): boolean => this.hasGivenUp || (this.isDraining && runs.isEmpty);
+    const isDone = (): boolean => this.hasGivenUp || (this.isDraining && (runs.isEmpty || performance.now() - this.heardAt > DRAIN_WITHOUT_LINK_MS));
     try {
       while (!isDone()) {
         await this.stayConnected(executor, runs).catch((error: unknown) => this.noteFailure(error));
@@ -150,6 +153,7 @@ export class SchedulerLink {
           else void runs.dropAll("the server is of a release that cannot resume an action");
           this.noteJoined(connection, client.url);
         }
+        this.heardAt = performance.now();
         receive(message, { connection, executor, runs });
       }
     } finally {
