@@ -2,11 +2,11 @@ import { join } from "node:path";
 import { GiB } from "../../src/base/units.js";
 import { HistoryStore } from "../../src/events/history/history-store.js";
 import type { BuildRecord } from "../../src/events/history/records.js";
-import { ACTION_KINDS } from "../../src/events/run-summary.js";
 import { wireDigestOf } from "../support/client.js";
 import { seededRandom } from "../support/seed.js";
 
 const SLOTS = 40;
+const KINDS = ["warm", "cold", "one-shot", "cached"] as const;
 
 /** Puts a build into the history of a server that is stopped. */
 export async function recordLargeBuild(dataDir: string, build: string, actions: number): Promise<void> {
@@ -20,7 +20,7 @@ export async function recordLargeBuild(dataDir: string, build: string, actions: 
     freeAt[lane] = endMs;
     const names = { digest, instanceName: "", mnemonic: "Javac", target: `//lib:${index}`, output: `lib/${index}.jar` };
     const place = {
-      kind: ACTION_KINDS[Math.floor(random() ** 4 * 4)] ?? "warm",
+      kind: KINDS[Math.floor(random() ** 4 * 4)] ?? "warm",
       executor: `rack-${lane >> 3}`,
       slot: lane % 8,
     };

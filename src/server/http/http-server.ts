@@ -62,7 +62,8 @@ export async function listenHttp(
   const server = certificates
     ? createSecureServer({ ...limits, ...certificates }, respond)
     : createServer(limits, respond);
-  server.timeout = options.stallTimeoutMs;
+  // A little longer, so that a stall of the store is answered with its error.
+  server.timeout = options.stallTimeoutMs + 2000;
   await once(server.listen(address.port, address.host), "listening").catch((error: unknown) => {
     throw cannotListen(address, "--http", error);
   });
