@@ -69,6 +69,8 @@ async function idleTraffic({ redis, servers, connect }: Farm): Promise<void> {
 async function underLoad({ redis, servers, connect }: Farm, queued: number): Promise<number> {
   const clients = Array.from({ length: Math.ceil(queued / CALLS_PER_CONNECTION) }, () => connect(0));
   const digests = await uploadActions(connect(0), queued + 3 * ACTIONS);
+  const failures: unknown[] = [];
+  const pause = (): Promise<void> => (failures.length > 0 ? Promise.reject(failures[0]) : sleep(20));
   let [started, finished] = [0, 0];
   const keepAsking = async (client: Client): Promise<void> => {
     for (let digest = digests[started++]; digest; digest = digests[started++]) {
@@ -77,15 +79,16 @@ async function underLoad({ redis, servers, connect }: Farm, queued: number): Pro
     }
   };
   for (const [index, client] of clients.entries()) {
-    for (let call = 0; call < CALLS_PER_CONNECTION; call++) keepAsking(client).catch(() => {});
+    for (let call = 0; call < CALLS_PER_CONNECTION; call++)
+      keepAsking(client).catch((error: unknown) => failures.push(error));
     while (Number(await redis.call("scard", "hearth:0:lasting:tasks")) < (index + 1) * CALLS_PER_CONNECTION)
-      await sleep(20);
+      await pause();
   }
   await repeat(16, (index) => pretendToExecute(connect(0), { name: `busy ${index}`, slots: 4 }));
 
   const pids = [...servers, redis].map(({ process }) => process?.pid);
   const sampleAt = async (count: number): Promise<number[]> => {
-    while (finished < count) await sleep(20);
+    while (finished < count) await pause();
     return [finished, performance.now(), ...pids.map((pid) => cpuSecondsOf(pid) * 1000)];
   };
   const [before, after] = [await sampleAt(ACTIONS), await sampleAt(2 * ACTIONS)];

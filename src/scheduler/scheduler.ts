@@ -66,6 +66,8 @@ export class Scheduler {
   private readonly releases = new Map<string, () => void>();
   private readonly clients = new Map<string, LazyClient>();
   private readonly closing = new AbortController();
+  /** Not listeners of `closing`: adding one to a signal takes time in proportion to those that it has. */
+  private readonly waits = new Set<AbortController>();
   private phase: "serving" | "finishing" | "handing over" = "serving";
   private executeCalls = 0;
   private executorsEverJoined = 0;
@@ -111,7 +113,7 @@ export class Scheduler {
     verdicts.observe((verdict) => {
       for (const { link } of fleet.members.values()) link.applyVerdicts?.([verdict]);
     });
-    // Every waiting client listens to it.
+    // Each call that is held during a drain listens to it.
     setMaxListeners(0, this.closing.signal);
   }
 
@@ -172,11 +174,14 @@ export class Scheduler {
 
   async *wait(name: string, signal: AbortSignal): AsyncIterable<OperationState> {
     const either = new AbortController();
-    const forget = [signal, this.closing.signal].map((source) => onAbort(source, () => either.abort(source.reason)));
+    const forget = onAbort(signal, () => either.abort(signal.reason));
+    if (this.closing.signal.aborted) either.abort(this.closing.signal.reason);
+    this.waits.add(either);
     try {
       yield* this.operations.watch(name, either.signal);
     } finally {
-      for (const stopListening of forget) stopListening();
+      forget();
+      this.waits.delete(either);
     }
   }
 
@@ -211,6 +216,7 @@ export class Scheduler {
   async close(): Promise<void> {
     this.phase = "handing over";
     this.closing.abort(new HearthError(Code.UNAVAILABLE, SHUTTING_DOWN));
+    for (const wait of this.waits) wait.abort(this.closing.signal.reason);
     this.fleet.peers.tellStopping();
     const members = [...this.fleet.members.values()];
     for (const member of members) member.disconnect?.("this server is shutting down");

@@ -16,7 +16,19 @@ spec:
         - name: hearth
           image: hearth
           args:
-            [executor, --scheduler, "grpc://hearth:8980", --http, "0.0.0.0:8981", --data-dir, /data, --slots, "8", --sandbox, namespaces]
+            [
+              executor,
+              --scheduler,
+              "grpc://hearth:8980",
+              --http,
+              "0.0.0.0:8981",
+              --data-dir,
+              /data,
+              --slots,
+              "8",
+              --sandbox,
+              namespaces,
+            ]
           ports: [{ name: http, containerPort: 8981 }]
           # A rollout goes on only when the new executor has joined.
           readinessProbe:

@@ -83,7 +83,9 @@ export class SchedulerLink {
   /** Settles when it has drained, or with the server's refusal. */
   async serve(executor: ExecutorLink): Promise<void> {
     const runs = new Runs(executor);
-    const isDone = (): boolean => this.hasGivenUp || (this.isDraining && (runs.isEmpty || performance.now() - this.heardAt > DRAIN_WITHOUT_LINK_MS));
+    const isDone = (): boolean =>
+      this.hasGivenUp ||
+      (this.isDraining && (runs.isEmpty || performance.now() - this.heardAt > DRAIN_WITHOUT_LINK_MS));
     try {
       while (!isDone()) {
         await this.stayConnected(executor, runs).catch((error: unknown) => this.noteFailure(error));

@@ -34,10 +34,12 @@ export interface Admitted {
   bytesOut: number;
 }
 
-const admittedCalls = new WeakMap<Metadata, Admitted>();
+/** On a call's headers, which are all that reaches a handler. A WeakMap of many calls would slow every garbage collection. */
+const ADMISSION = Symbol("admission");
+type Headers = Metadata & { [ADMISSION]?: Admitted };
 
-export function admissionOf(headers: Metadata): Admitted {
-  const admitted = admittedCalls.get(headers);
+export function admissionOf(headers: Headers): Admitted {
+  const admitted = headers[ADMISSION];
   if (!admitted) throw new HearthError(Code.INTERNAL, "a call has not passed the gate");
   return admitted;
 }
@@ -99,7 +101,7 @@ class GatedCall {
     });
   }
 
-  private async admit(headers: Metadata): Promise<void> {
+  private async admit(headers: Headers): Promise<void> {
     const permission = permissionFor(this.path);
     if (!permission) return;
     const { authenticator, quotas } = this.options;
@@ -116,7 +118,7 @@ class GatedCall {
     caller.requireSomewhere(permission);
     if (this.isOver) throw new HearthError(Code.CANCELLED, "the client cancelled the call");
     this.admitted = { caller, identifyAgain, bytesOut: 0, quota: quotas.open(caller, this.address) };
-    admittedCalls.set(headers, this.admitted);
+    headers[ADMISSION] = this.admitted;
     if (!ENDLESS.includes(this.path)) this.markEnded = this.openCalls.begin();
   }
 

@@ -73,12 +73,14 @@ export class Router {
     );
   }
 
+  /** With `repeatAfterMs`, the last message is sent again whenever there has been no new one for that long. */
   serverStream<Request, Fields>(
     method: Served<Request, Fields>,
     handler: Handler<Request, AsyncIterable<NoInfer<Fields>>>,
+    { repeatAfterMs }: { repeatAfterMs?: number } = {},
   ): void {
     this.register(method.path, "serverStream", (call: ServerWritableStream<Buffer, Buffer>) => {
-      void this.stream(method, call, () => this.admit(method, call), handler);
+      void this.stream(method, call, () => this.admit(method, call), handler, repeatAfterMs);
     });
   }
 
@@ -114,6 +116,7 @@ export class Router {
     call: IncomingCall & Writable,
     admit: () => Promise<[Input, CallContext]>,
     handler: Handler<Input, AsyncIterable<Fields>>,
+    repeatAfterMs?: number,
   ): Promise<void> {
     try {
       const [input, context] = await admit();
@@ -122,6 +125,7 @@ export class Router {
         type: method.response,
         signal: context.signal,
         stallTimeoutMs,
+        repeatAfterMs,
         admitted: admissionOf(call.metadata),
       });
     } catch (error) {

@@ -1,6 +1,5 @@
-import { orNothingAfter } from "../../../base/async/abort.js";
 import type { ResponseObserver } from "../../../events/response-observer.js";
-import { re } from "../../../reapi/wire/messages.js";
+import { type longrunning, re } from "../../../reapi/wire/messages.js";
 import { Methods } from "../../../reapi/wire/methods.js";
 import type { ExecutionRequest } from "../../../scheduler/intake/intake.js";
 import type { Scheduler } from "../../../scheduler/scheduler.js";
@@ -13,7 +12,7 @@ import type { CallContext, Router } from "../router.js";
 import { toOperationMessage } from "./operations-service.js";
 
 /** Proxies, and Bazel's keep-alive mode, give up on a stream that is quiet for a minute. */
-const HEARTBEAT_MS = 20_000;
+const HEARTBEAT = { repeatAfterMs: 20_000 };
 
 export interface ExecutionParts {
   readonly scheduler: Scheduler;
@@ -22,28 +21,33 @@ export interface ExecutionParts {
 }
 
 export function serveExecution(router: Router, { scheduler, blobs, observer }: ExecutionParts): void {
-  async function* told(
+  async function* answer(
     states: AsyncIterable<OperationState>,
     { headers, caller }: CallContext,
-  ): AsyncIterable<OperationState> {
-    const origin = originOf(headers);
-    for await (const { response, ...state } of states)
-      yield { ...state, response: response && observer.executed({ ...state, origin, response, caller: caller.id }) };
+    request?: re.ExecuteRequest,
+  ): AsyncIterable<longrunning.Operation.$Properties> {
+    for await (const state of states) {
+      const response =
+        state.response &&
+        observer.executed({ ...state, response: state.response, origin: originOf(headers), caller: caller.id });
+      const plain = response?.result;
+      const result =
+        plain && request ? await inlineOutputs(plain, request, { blobs, fn: state.actionDigest.fn }) : plain;
+      yield toOperationMessage({ ...state, response: response && { ...response, result } });
+    }
   }
 
-  router.serverStream(Methods.execute, async function* (request, context) {
-    const action = executionRequestOf(request, context);
-    for await (const state of withHeartbeats(told(scheduler.execute(action, context.signal), context))) {
-      const plain = state.response?.result;
-      const result = plain && (await inlineOutputs(plain, request, { blobs, fn: action.actionDigest.fn }));
-      yield toOperationMessage(result ? { ...state, response: { ...state.response, result } } : state);
-    }
-  });
-
-  router.serverStream(Methods.waitExecution, async function* ({ name }, context) {
-    for await (const state of withHeartbeats(told(scheduler.wait(name, context.signal), context)))
-      yield toOperationMessage(state);
-  });
+  router.serverStream(
+    Methods.execute,
+    (request, context) =>
+      answer(scheduler.execute(executionRequestOf(request, context), context.signal), context, request),
+    HEARTBEAT,
+  );
+  router.serverStream(
+    Methods.waitExecution,
+    ({ name }, context) => answer(scheduler.wait(name, context.signal), context),
+    HEARTBEAT,
+  );
 }
 
 export function executionRequestOf(
@@ -60,22 +64,4 @@ export function executionRequestOf(
     origin: originOf(headers),
     share: quota.admitAction(priority),
   };
-}
-
-/** Repeats the last state while there is no new one. */
-async function* withHeartbeats(source: AsyncIterable<OperationState>): AsyncIterable<OperationState> {
-  const states = source[Symbol.asyncIterator]();
-  let last: OperationState | undefined;
-  let next = states.next();
-  try {
-    for (;;) {
-      const step = await orNothingAfter(next, HEARTBEAT_MS);
-      if (step?.done) return;
-      last = step?.value ?? last;
-      if (last) yield last;
-      if (step) next = states.next();
-    }
-  } finally {
-    await states.return?.();
-  }
 }
