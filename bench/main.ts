@@ -3,6 +3,7 @@ import { parseArgs } from "node:util";
 import { endurance } from "./endurance.js";
 import { farm } from "./farm.js";
 import { guava } from "./guava.js";
+import { images } from "./images.js";
 import { isolation, sparseReads } from "./isolation.js";
 import { java } from "./java.js";
 import { junit } from "./junit.js";
@@ -31,6 +32,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     prewarm,
     typescript,
     isolation,
+    images,
     scheduler,
     farm,
     recording,

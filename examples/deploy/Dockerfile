@@ -7,7 +7,7 @@ RUN npm ci && npm pack --pack-destination /tmp
 FROM node:22-bookworm-slim
 # Actions use this image's system folders: add the compilers that your builds expect to find there.
 RUN apt-get update \
-  && apt-get install --yes --no-install-recommends bubblewrap fuse3 \
+  && apt-get install --yes --no-install-recommends bubblewrap fuse3 ca-certificates skopeo umoci \
   && rm -rf /var/lib/apt/lists/*
 COPY --from=package /tmp/hearth-*.tgz /tmp/
 RUN npm install --global /tmp/hearth-*.tgz && install --directory --owner node /data

@@ -19,7 +19,9 @@ services:
     environment:
       HEARTH_API_KEY: ${EXECUTOR_KEY}
     # The sandbox makes namespaces and mounts /proc, which Docker's defaults forbid.
-    security_opt: [seccomp=unconfined, apparmor=unconfined, systempaths=unconfined]
+    privileged: true
+    # Root needs no user namespace, which Ubuntu 24.04 denies to others. Actions run as nobody.
+    user: root
     stop_grace_period: 11m
     depends_on: [server]
     init: true

@@ -7,6 +7,7 @@ import { formatBytes } from "../base/units.js";
 import type { Config } from "../config/schema.js";
 import { Methods } from "../reapi/wire/methods.js";
 import { tryCheckpoint } from "../sandbox/checkpoint/trial.js";
+import { whyNoImageTools } from "../sandbox/images/image-tools.js";
 import { mountFuse, unmountFuse } from "../virtual-fs/fuse/mount.js";
 import { type ClientFlags, withServer } from "./connect.js";
 import { withContext } from "./context.js";
@@ -32,6 +33,7 @@ export async function diagnose(config: Config, flags: ClientFlags): Promise<Find
     disk: () => checkDisk(config),
     inputs: () => checkStaging(config, scratch),
     snapshots: () => checkSnapshots(config, join(scratch, "snapshots")),
+    images: () => checkImages(config),
     connection: () => checkConnection({ ...flags, server: flags.server ?? config.scheduler }),
   };
   const findings: Finding[] = [];
@@ -80,6 +82,19 @@ function checkSnapshots(config: Config, scratch: string): Promise<Verdict> {
       ? { verdict: "warning", detail: `workers are prewarmed by replays instead: ${reason}` }
       : { verdict: "ok", detail: "a process was saved and restored" };
   });
+}
+
+async function checkImages({ containers: { registries } }: Config): Promise<Verdict> {
+  const missing = await whyNoImageTools();
+  if (missing)
+    return {
+      verdict: registries.length > 0 ? "failed" : "warning",
+      detail: `no action can run in a container image: ${missing}`,
+    };
+  return {
+    verdict: "ok",
+    detail: `skopeo and umoci run; containers.registries allows ${registries.join(", ") || "no registry"}`,
+  };
 }
 
 async function checkFuse({ buildDir }: Config, mountPoint: string): Promise<Verdict> {

@@ -15,6 +15,7 @@ import { runCommand } from "./commands/run.js";
 import { serveCommand } from "./commands/serve.js";
 import { statusCommand } from "./commands/status.js";
 import { workersCommand } from "./commands/workers.js";
+import { checkGlibc } from "./system-check.js";
 
 const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
 
@@ -23,6 +24,7 @@ try {
     .scriptName("hearth")
     .usage("$0 <command>\n\nA remote cache and executor for Bazel and Buck2 that keeps persistent workers warm.")
     .parserConfiguration({ "duplicate-arguments-array": false })
+    .middleware(() => checkGlibc())
     .command(serveCommand)
     .command(executorCommand)
     .command(outputServiceCommand)

@@ -3,6 +3,7 @@ import { getHeapStatistics } from "node:v8";
 import { z } from "zod";
 import { choice } from "../base/choice.js";
 import { MiB } from "../base/units.js";
+import { canonicalRegistry, REGISTRY_PATTERN } from "../reapi/container-image.js";
 import { PROTOCOL_NAMES } from "../workers/protocols/protocol.js";
 import { DEFAULT_ADDRESSES, defaultDataDir } from "./defaults.js";
 import { executor, redis, sizeClasses } from "./farm-schema.js";
@@ -108,6 +109,21 @@ const outputService = z.strictObject({
   maxFiles: count(1, 10_000_000).default(2_000_000).describe("In one output base."),
 });
 
+const assets = z.strictObject({
+  allow: z.array(httpUrl).default([]).describe("The server downloads only below these."),
+  maxSize: size.prefault("4GiB").describe("Of one download."),
+});
+
+const containers = z.strictObject({
+  registries: z
+    .array(z.string().regex(REGISTRY_PATTERN, "must be HOST or HOST:PORT").transform(canonicalRegistry))
+    .default([])
+    .describe("Actions may run in images from these."),
+  authFile: z.string().optional().describe("A Docker config.json. Default: that of Hearth's user."),
+  maxSize: size.prefault("50GiB").describe("Of all images and their layers."),
+  tagLifetime: duration.prefault("10m").describe("How long a tag is taken to name the same image."),
+});
+
 const services = z.array(choice(["cache", "execution"])).min(1, "must name cache, execution or both");
 
 const stores = z
@@ -151,6 +167,8 @@ export const configSchema = z.strictObject({
   stallTimeout: duration.prefault("2m").describe("How long a transfer may make no progress."),
   execution: execution.prefault({}),
   platform: platform.prefault({}),
+  containers: containers.prefault({}),
+  assets: assets.prefault({}),
   limits: limits.prefault({}),
   isolation: isolation.prefault({}),
   filePool: filePool.prefault({}),

@@ -15,6 +15,7 @@ export function secretPathsOf(config: Config): string[] {
     config.actionLog?.key,
     config.actionLog?.apiKeyFile,
     config.redis?.key,
+    config.containers.authFile,
     ...ofStores,
   ]
     .filter((path) => path !== undefined)

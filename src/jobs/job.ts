@@ -19,6 +19,8 @@ export interface Assignment extends ActionId {
   /** The scheduler's name for the action's worker key, under which the executor reports the pool. */
   readonly affinity?: string | undefined;
   readonly client?: LazyClient | undefined;
+  /** It names a container image, which the server does not ignore. */
+  readonly needsImage?: boolean;
 }
 
 /** An assignment with its Action and Command read and checked. */

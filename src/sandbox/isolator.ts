@@ -2,7 +2,7 @@ import type { Owner } from "../base/os/owner.js";
 import type { SavedProcess } from "./checkpoint/checkpoint.js";
 import type { Exit, ProcessSpec } from "./sandbox.js";
 
-export interface IsolationSpec extends Pick<ProcessSpec, "root" | "network"> {
+export interface IsolationSpec extends Pick<ProcessSpec, "root" | "network" | "image"> {
   /** The sandbox is then for CRIU, which stays root: what it restores has its old user. */
   readonly restoreFrom?: SavedProcess;
 }

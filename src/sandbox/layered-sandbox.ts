@@ -32,7 +32,7 @@ interface PreparedSandbox {
 /** Runs each command within isolation layers of its own, the first isolator's outermost. */
 export class LayeredSandbox implements Sandbox {
   readonly owner: Owner | undefined;
-  /** Unused sandboxes by input root. Preparing one takes longer than many an action. */
+  /** Unused sandboxes by input root and image. Preparing one takes longer than many an action. */
   private readonly standby: LRUCache<string, Promise<PreparedSandbox | undefined>>;
 
   constructor(
@@ -51,18 +51,28 @@ export class LayeredSandbox implements Sandbox {
     });
   }
 
-  expect(root: string): void {
+  expect(root: string, image?: string): void {
     // If it cannot be prepared, `startOneShot` will try again and tell why.
-    if (!this.standby.has(root))
+    if (!this.standby.has(`${root} ${image}`))
       this.standby.set(
-        root,
-        this.prepare({ root, network: false }, "file").catch(() => undefined),
+        `${root} ${image}`,
+        this.prepare({ root, image, network: false }, "file").catch(() => undefined),
       );
+  }
+
+  async releaseIdle(): Promise<boolean> {
+    const unused = [...this.standby.values()];
+    this.standby.clear();
+    const waiting = await Promise.all(unused);
+    for (const prepared of waiting) prepared?.supervisor.discard();
+    await Promise.allSettled(waiting.map((prepared) => prepared?.launched.exited));
+    return waiting.length > 0;
   }
 
   async startOneShot(spec: ProcessSpec): Promise<OneShotProcess> {
     const { supervisor, layers } =
-      (spec.network ? undefined : await this.takeStandby(spec.root)) ?? (await this.prepare(spec, "file"));
+      (spec.network ? undefined : await this.takeStandby(`${spec.root} ${spec.image}`)) ??
+      (await this.prepare(spec, "file"));
     return supervisor.runOneShot(seenFromInside(spec, layers));
   }
 
@@ -116,9 +126,9 @@ export class LayeredSandbox implements Sandbox {
     return { criu, owner };
   }
 
-  private async takeStandby(root: string): Promise<PreparedSandbox | undefined> {
-    const waiting = this.standby.get(root);
-    this.standby.delete(root);
+  private async takeStandby(key: string): Promise<PreparedSandbox | undefined> {
+    const waiting = this.standby.get(key);
+    this.standby.delete(key);
     const prepared = await waiting;
     if (!prepared?.hasEnded) return prepared;
     prepared.supervisor.discard();
@@ -141,7 +151,12 @@ export class LayeredSandbox implements Sandbox {
       const exited = launched.exited.then(tearDown, (error: unknown) =>
         tearDown({ code: 1 }).then(() => Promise.reject(error)),
       );
-      const prepared = { supervisor: new Supervisor({ ...launched, exited }), launched, layers, hasEnded: false };
+      const prepared = {
+        supervisor: new Supervisor({ ...launched, exited }),
+        launched: { ...launched, exited },
+        layers,
+        hasEnded: false,
+      };
       const markEnded = (): void => {
         prepared.hasEnded = true;
       };

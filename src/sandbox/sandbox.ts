@@ -12,6 +12,8 @@ export interface ProcessSpec {
   readonly workingDirectory: string;
   /** Whether the command asked to reach other machines. */
   readonly network: boolean;
+  /** The container image to run in, by digest, in place of this machine's system folders. */
+  readonly image?: string | undefined;
 }
 
 export interface Usage {
@@ -73,7 +75,9 @@ export interface Sandbox {
   /** Whom commands run as, if not as Hearth's own user. Their files must belong to that user. */
   readonly owner?: Owner;
   /** A hint that the next one-shot command will be in this input root, without network. */
-  expect?(root: string): void;
+  expect?(root: string, image?: string): void;
+  /** Ends the sandboxes that were prepared on such hints. Says whether there were any. */
+  releaseIdle?(): Promise<boolean>;
   startOneShot(spec: ProcessSpec): Promise<OneShotProcess>;
   startPiped(spec: ProcessSpec): Promise<PipedProcess>;
   /** Brings a saved process back in a new sandbox. Its exit code cannot be known. */

@@ -120,6 +120,7 @@ case $program in */*)
   [ -f "$program" ] && [ -x "$program" ] || { echo EACCES >&2; exit; }
 esac
 command -v setsid >/dev/null || { echo setsid is not installed >&2; exit; }
+[ -x /usr/bin/env ] || { echo there is no /usr/bin/env >&2; exit; }
 echo ${STARTED.trim()} >&2
 (exec setsid ${commandWords(argv, environment)} 2>&3 3>&- ${CLOSE_SOCKETS} ${redirection}
 )

@@ -1,3 +1,14 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: hearth-executor
+data:
+  hearth.yaml: |
+    # On cgroup v2, Kubernetes ends the whole container when it runs out of memory. With a limit of its own, a greedy
+    # action ends only itself. Keep slots times this, plus workers.memory, below the container's limit.
+    limits: { memory: 2GiB }
+    workers: { memory: 12GiB }
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -11,7 +22,8 @@ spec:
     spec:
       # SIGTERM starts the drain, which may take executor.drainTimeout: 10 minutes.
       terminationGracePeriodSeconds: 660
-      securityContext: { runAsUser: 1000, fsGroup: 1000 }
+      # Root can make cgroups, and needs no user namespace, which Ubuntu 24.04 denies to others. Actions run as nobody.
+      securityContext: { runAsUser: 0 }
       containers:
         - name: hearth
           image: hearth
@@ -39,10 +51,14 @@ spec:
           # The sandbox makes namespaces and mounts /proc, which a container's defaults forbid.
           securityContext: { privileged: true }
           resources:
-            requests: { cpu: "8", memory: 16Gi }
-            limits: { memory: 16Gi }
-          volumeMounts: [{ name: data, mountPath: /data }]
-      volumes: [{ name: data, emptyDir: {} }]
+            requests: { cpu: "8", memory: 32Gi }
+            limits: { memory: 32Gi }
+          volumeMounts:
+            - { name: config, mountPath: /etc/hearth }
+            - { name: data, mountPath: /data }
+      volumes:
+        - { name: config, configMap: { name: hearth-executor } }
+        - { name: data, emptyDir: {} }
 ---
 # Needs an adapter that offers Hearth's /metrics as external metrics. Every server reports the whole farm's
 # figure, so have the adapter take their maximum.

@@ -13,6 +13,7 @@ const ENTRIES = {
   sizeClassStats: "size-class-stats.json",
   verdicts: "audit-verdicts.json",
   drains: "drained-executors.json",
+  images: "container-images",
   history: "history",
   outputs: "outputs",
   outputStates: "output-states",

@@ -6,6 +6,7 @@ import { withCost } from "../../executor/decorators/cost.js";
 import { withExecutorMetadata } from "../../executor/decorators/executor-metadata.js";
 import { Slots } from "../../executor/decorators/slots.js";
 import { withTreeCheck } from "../../executor/decorators/tree-check.js";
+import { JobImages } from "../../executor/job-images.js";
 import { machinePlatform } from "../../executor/machine-platform.js";
 import { DirectoryPool } from "../../executor/one-shot/directory-pool.js";
 import { withObservation } from "../../executor/one-shot/observation.js";
@@ -16,9 +17,11 @@ import { routeToWorkers } from "../../executor/route-to-workers.js";
 import { mayBeExecutorsFault } from "../../jobs/blame.js";
 import type { ExecutorLink } from "../../jobs/executor-link.js";
 import type { ActionId } from "../../reapi/action-id.js";
+import { CONTAINER_IMAGE, REGISTRY_PROPERTY } from "../../reapi/container-image.js";
 import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
 import { statusOf } from "../../reapi/status.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import type { ImageStatus } from "../../sandbox/images/images.js";
 import { InputChecker } from "../../storage/inputs/input-checker.js";
 import { loadAction } from "../../storage/inputs/load-action.js";
 import { probeWriting } from "../../storage/probe.js";
@@ -38,6 +41,9 @@ import type { DataDir } from "./data-dir.js";
 import { prepareMachine } from "./machine.js";
 import { openSnapshots, startTakingSnapshots } from "./snapshots.js";
 import type { Storage } from "./storage.js";
+
+/** A shutdown waits for prewarming. The pull itself goes on. */
+const PREWARM_PULL_MS = 5000;
 
 export interface Executor {
   readonly link: ExecutorLink;
@@ -95,6 +101,7 @@ export async function startExecutor(
   const { budget, staging } = machine;
   budget.addLastResort(() => directoryPool.releaseIdle());
   budget.addLastResort(() => pools.releaseIdle());
+  machine.images?.addLastResort(async () => (await machine.sandbox.releaseIdle?.()) || pools.releaseIdle());
   const timeouts = {
     cancelGraceMs: settings.cancelGrace,
     silenceTimeoutMs: settings.silenceTimeout,
@@ -136,17 +143,24 @@ export async function startExecutor(
 
   const { unsandboxedBecause } = machine;
   const offersNetwork = config.isolation.allowNetwork || unsandboxedBecause !== undefined;
-  const warmUp = prewarmer(context, { keyStore, planner, workers, blobs, idleTime, slots, log }, pools);
+  const { registries } = config.containers;
+  const images = machine.images && new JobImages(machine.images, config.platform.properties[CONTAINER_IMAGE] ?? []);
+  const withImage: JobImages["with"] = (job, signal, use) => (images ? images.with(job, signal, use) : use(job));
+  const replayPlanner: PrewarmParts["planner"] = {
+    plan: (job) =>
+      withImage({ ...job, needsImage: true }, AbortSignal.timeout(PREWARM_PULL_MS), planner.plan.bind(planner)),
+  };
+  const warmUp = prewarmer(context, { keyStore, planner: replayPlanner, workers, blobs, idleTime, slots, log }, pools);
   warmUp(keyStore.entries().map(([id]) => id));
   const admin = {
     workers: new LocalWorkerAdmin(pools, keyStore, snapshots),
+    images: (): ImageStatus[] => machine.images?.list() ?? [],
     scratchStats: (): Promise<ScratchStats> => budget.stats(),
   };
   const run: ExecutorLink["run"] = async (assignment, signal) => {
     signal.throwIfAborted();
-    return runner
-      .run({ ...(await loadAction(blobs, assignment.actionDigest)), ...assignment }, signal)
-      .finally(() => budget.enforceSoon());
+    const job = { ...(await loadAction(blobs, assignment.actionDigest)), ...assignment };
+    return withImage(job, signal, (resolved) => runner.run(resolved, signal)).finally(() => budget.enforceSoon());
   };
   return {
     link: {
@@ -155,6 +169,7 @@ export async function startExecutor(
       sizeClass,
       platform: sortedPlatform([
         ...machinePlatform(config.platform.properties, offersNetwork),
+        ...registries.map((value) => ({ name: REGISTRY_PROPERTY, value })),
         ...(isVirtual ? VIRTUAL_PROPERTIES : []),
       ]),
       instances: ["*"],
@@ -164,7 +179,7 @@ export async function startExecutor(
         return response;
       },
       slotsOutOfService: () => (readiness.fault ? slots : slots - runner.inService),
-      warmKeys: () => pools.warmKeys(slots),
+      warmKeys: () => [...pools.warmKeys(slots), ...(images?.warmKeys(slots) ?? [])],
       prewarm: (keys) => warmUp(keyStore.adopt(keys)),
       applyVerdicts: (verdicts) => void admin.workers.applyVerdicts(verdicts),
       ask: (call) => answerAdminCall(call, admin),

@@ -8,10 +8,12 @@ import { Trash } from "../../build-dir/disk/trash.js";
 import { ScratchBudget } from "../../build-dir/scratch-budget.js";
 import { TemporaryFiles } from "../../build-dir/temporary-files.js";
 import { VirtualDirectories } from "../../build-dir/virtual/virtual-directories.js";
+import type { Images } from "../../sandbox/images/images.js";
 import { openPoolDevice } from "../../virtual-fs/file-pool/pool-device.js";
 import { unmountFuse } from "../../virtual-fs/fuse/mount.js";
 import type { Context } from "../context.js";
 import type { DataDir } from "./data-dir.js";
+import { openImages } from "./images.js";
 import { chooseOverlay } from "./overlay.js";
 import { type ChosenSandbox, chooseSandbox } from "./sandbox.js";
 import type { Storage } from "./storage.js";
@@ -23,6 +25,7 @@ const TRASH_TIMEOUT_MS = 2000;
 export interface Machine extends ChosenSandbox {
   readonly buildDirectories: BuildDirectories;
   readonly staging: string;
+  readonly images: Images | undefined;
   readonly budget: ScratchBudget;
   /** On the disk that commands print to. */
   readonly logFolder: string;
@@ -54,10 +57,12 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
   // Its descriptors are never closed: paths that lead through them must not come to mean something else.
   const { overlay, staging } = await chooseOverlay(config, dataDir.scratch);
   const discard = (path: string): void => trash.discard(path);
+  const images = await openImages(context, dataDir.images, discard);
   const chosen = await chooseSandbox(context, {
     ...folders,
     dataDir: dataDir.root,
     discard,
+    images,
     enter: overlay?.enter,
   });
   const { owner } = chosen.sandbox;
@@ -74,7 +79,7 @@ export async function prepareMachine(context: Context, dataDir: DataDir, storage
     : openDiskDirectories({ ...storage, folder: dataDir.scratch, overlay, trash: ownTrash ?? trash, budget, owner });
   if (poolBytes > 0) budget.add({ name: "file pool", bytes: poolBytes });
   budget.add(new TemporaryFiles(folders.sandboxes));
-  return { ...chosen, buildDirectories, staging, budget, discardFolder: discard, logFolder: folders.stdio };
+  return { ...chosen, images, buildDirectories, staging, budget, discardFolder: discard, logFolder: folders.stdio };
 }
 
 async function mountVirtual(

@@ -4,6 +4,7 @@ import { secretPathsOf } from "../../config/secret-paths.js";
 import { CgroupView } from "../../sandbox/cgroups/cgroup-view.js";
 import { Cgroups } from "../../sandbox/cgroups/cgroups.js";
 import { readProcFiles } from "../../sandbox/cgroups/hierarchy.js";
+import type { Images } from "../../sandbox/images/images.js";
 import { Launcher } from "../../sandbox/launcher/launcher.js";
 import { LayeredSandbox } from "../../sandbox/layered-sandbox.js";
 import { Bubblewrap } from "../../sandbox/namespaces/bubblewrap.js";
@@ -20,6 +21,7 @@ export interface SandboxFolders {
   readonly sandboxes: string;
   /** An empty folder that anyone may enter. */
   readonly probe: string;
+  readonly images?: Images | undefined;
   discard(path: string): void;
   /** Set if the build directories are in another mount namespace: what starts a program there. */
   readonly enter?: readonly [string, ...string[]] | undefined;
@@ -46,13 +48,19 @@ export async function chooseSandbox(context: Context, folders: SandboxFolders): 
   if (unsandboxedBecause && config.sandbox === "namespaces")
     throw failedPrecondition(`cannot sandbox actions: ${unsandboxedBecause}.`);
 
+  if (unsandboxedBecause && folders.images)
+    throw failedPrecondition(`containers.registries is set, but images need the sandbox: ${unsandboxedBecause}.`);
+
   const isolators = [cgroups, unsandboxedBecause ? undefined : bubblewrap].filter((isolator) => isolator !== undefined);
   const sandbox =
     isolators.length > 0 ? new LayeredSandbox(launcher, isolators, 3 * config.slots) : noSandbox(launcher);
   return { sandbox, unsandboxedBecause };
 }
 
-function bubblewrapFor({ config }: Context, { dataDir, sandboxes: folder, discard }: SandboxFolders): Bubblewrap {
+function bubblewrapFor(
+  { config }: Context,
+  { dataDir, sandboxes: folder, discard, images }: SandboxFolders,
+): Bubblewrap {
   const { readOnlyPaths } = config.isolation;
   const absent = readOnlyPaths.find((path) => !existsSync(path));
   if (absent) throw failedPrecondition(`isolation.readOnlyPaths names ${absent}, which does not exist`);
@@ -62,6 +70,7 @@ function bubblewrapFor({ config }: Context, { dataDir, sandboxes: folder, discar
     secretPaths,
     folder,
     discard,
+    images,
     cgroups: new CgroupView(readProcFiles(), folder),
   });
 }

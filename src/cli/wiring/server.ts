@@ -10,6 +10,7 @@ import type { ReadinessChecks } from "../../server/http/probe-routes.js";
 import { probeRoutes } from "../../server/http/probe-routes.js";
 import type { Route } from "../../server/http/route.js";
 import type { Listener } from "../../server/listener.js";
+import { AssetFetcher } from "../../storage/assets/asset-fetcher.js";
 import { Uploads } from "../../storage/blobs/uploads.js";
 import { probeReading } from "../../storage/probe.js";
 import { pageRoutes } from "../../web/routes.js";
@@ -81,7 +82,16 @@ export async function startServer(context: Context): Promise<Started & Required<
     executor?.interrupt();
     await stopped;
   });
+  const assets = new AssetFetcher({
+    ...storage,
+    allow: config.assets.allow.map((prefix) => new URL(prefix)),
+    maxBytes: Math.min(config.assets.maxSize, storage.maxBlobBytes),
+    stallTimeoutMs: config.stallTimeout,
+    spoolFolder: dataDir.root,
+    log,
+  });
   const served = {
+    assets,
     ...storage,
     ...observability,
     uploads,

@@ -199,7 +199,7 @@ function receive(
 }
 
 function assignmentIn(
-  { id, action, invocationId, timeoutMs, queuedAtMs, affinity, isLazy }: hearthV1.ToExecutor.Run,
+  { id, action, invocationId, timeoutMs, queuedAtMs, affinity, isLazy, needsImage }: hearthV1.ToExecutor.Run,
   { send, wants }: Connection,
 ): Assignment {
   const client: LazyClient = {
@@ -212,6 +212,7 @@ function assignmentIn(
     timeoutMs,
     queuedAtMs,
     affinity: affinity || undefined,
+    needsImage,
     client: isLazy ? client : undefined,
     origin: { mnemonic: action?.mnemonic ?? "", invocationId },
   };

@@ -7,6 +7,7 @@ import type { ActionRunner } from "../../jobs/action-runner.js";
 import type { Job } from "../../jobs/job.js";
 import type { LazyClient } from "../../jobs/lazy-client.js";
 import type { Observed } from "../../jobs/observed.js";
+import { resolvedImageOf } from "../../reapi/container-image.js";
 import { asksForNetwork } from "../../reapi/platform.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
@@ -53,7 +54,7 @@ export class OneShotRunner implements ActionRunner {
 
     const runIn = async (directory: BuildDirectory): Promise<ExecuteResponse> => {
       const stagingStart = Date.now();
-      options.sandbox.expect?.(directory.path);
+      options.sandbox.expect?.(directory.path, resolvedImageOf(job.platform));
       await directory.stage(job.inputRoot, signal, { observe: observer !== undefined, supply });
       const execute = (limited: AbortSignal): Promise<Outcome> => {
         if (client) endReadsOn(limited);
@@ -79,10 +80,12 @@ export class OneShotRunner implements ActionRunner {
     const { job, directory } = run;
     const { argv, environment, workingDirectory } = job.command;
     const { sandbox, blobs, maxLogBytes, logFolder, terminationGraceMs: graceMs } = this.options;
+    const image = resolvedImageOf(job.platform);
     const process = await sandbox.startOneShot({
       argv,
       environment,
       workingDirectory,
+      image,
       root: directory.path,
       network: asksForNetwork(job.platform),
     });
@@ -91,7 +94,7 @@ export class OneShotRunner implements ActionRunner {
     const stderr = new CapturedLog("stderr", process.stderr, logOptions);
     run.logs.push(stdout, stderr);
     // The next action of this kind will most likely get this directory.
-    if (run.isKept) sandbox.expect?.(directory.path);
+    if (run.isKept) sandbox.expect?.(directory.path, image);
     const { exit, error } = await supervise(process, run.logs, { signal, graceMs, shutdown: this.shutdown.signal });
     const storeLogs: Outcome["storeLogs"] = async () => ({
       stdout: await stdout.store(blobs, job.actionDigest.fn),

@@ -14,6 +14,7 @@ import { invalidArgument, messageOf } from "../../base/errors.js";
 import { BoundedReader } from "./bounded-reader.js";
 
 export import re = build.bazel.remote.execution.v2;
+export import asset = build.bazel.remote.asset.v1;
 export import bytestream = google.bytestream;
 export import longrunning = google.longrunning;
 export import bots = google.devtools.remoteworkers.v1test2;

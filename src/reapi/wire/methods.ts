@@ -1,5 +1,6 @@
 import {
   actionLogger,
+  asset,
   bes,
   bots,
   bytestream,
@@ -43,6 +44,8 @@ const WORKERS = "hearth.v1.Workers";
 
 export const Methods = {
   getCapabilities: method(`${V2}.Capabilities/GetCapabilities`, re.GetCapabilitiesRequest, re.ServerCapabilities),
+
+  fetchBlob: method("build.bazel.remote.asset.v1.Fetch/FetchBlob", asset.FetchBlobRequest, asset.FetchBlobResponse),
 
   findMissingBlobs: method(`${CAS}/FindMissingBlobs`, re.FindMissingBlobsRequest, re.FindMissingBlobsResponse),
   batchUpdateBlobs: method(`${CAS}/BatchUpdateBlobs`, re.BatchUpdateBlobsRequest, re.BatchUpdateBlobsResponse),

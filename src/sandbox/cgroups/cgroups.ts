@@ -1,6 +1,9 @@
+import { existsSync } from "node:fs";
 import { mkdir, readdir, readFile, rmdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { execa } from "execa";
 import { failedPrecondition, messageOf } from "../../base/errors.js";
+import { HELPER_OPTIONS } from "../helper-programs.js";
 import type { IsolationLayer, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { findPlacement, type Placement, readProcFiles } from "./hierarchy.js";
@@ -31,7 +34,7 @@ export class Cgroups implements Isolator {
       const cgroups = new Cgroups(placed, name);
       await cgroups.removeAll();
       await delegate(placed.filter(({ version }) => version === 2));
-      await (await cgroups.setUp()).tearDown?.({ code: 0 });
+      await cgroups.tryOut();
       return cgroups;
     } catch (error) {
       throw failedPrecondition(
@@ -78,6 +81,18 @@ export class Cgroups implements Isolator {
     }
   }
 
+  /** A group may be made and set, and yet take no process. */
+  private async tryOut(): Promise<void> {
+    const {
+      prefix: [shell = "", ...args],
+      tearDown,
+    } = await this.setUp();
+    const { failed, stderr } = await execa(shell, [...args, "true"], HELPER_OPTIONS);
+    await tearDown?.({ code: 0 });
+    // Any other failure comes from a tight limit, which each action will name.
+    if (failed && /cgroup\.procs|echo/.test(stderr)) throw new Error(stderr);
+  }
+
   private async breachedLimit(group: string, exit: Exit): Promise<string | undefined> {
     for (const { name, folder, version, breach } of this.limits) {
       const sign = breach?.(version);
@@ -94,18 +109,20 @@ async function apply(settings: readonly Setting[]): Promise<void> {
     await writeFile(file, String(value)).catch((error: unknown) => optional || Promise.reject(error));
 }
 
-/** In v2 a cgroup either has processes or hands controllers down, so those in Hearth's own move to a leaf. */
+/**
+ * In v2 a cgroup either has processes or hands controllers down, so those in Hearth's own move to a leaf. They must do so
+ * first: the kernel accepts `pids` and `cpu` beside processes, and then lets no process into a group below.
+ */
 async function delegate(limits: readonly PlacedLimit[]): Promise<void> {
   const folder = limits[0]?.folder;
   if (!folder) return;
-  const enable = (): Promise<void> =>
-    writeFile(join(folder, "cgroup.subtree_control"), limits.map(({ controller }) => `+${controller}`).join(" "));
-  await enable().catch(async () => {
+  // Only the machine's root group has no type, and the rule does not hold for it.
+  if (existsSync(join(folder, "cgroup.type"))) {
     await mkdir(join(folder, "hearth"), { recursive: true });
     const pids = (await readFile(join(folder, "cgroup.procs"), "utf8")).split("\n").filter(Boolean);
     await Promise.allSettled(pids.map((pid) => writeFile(join(folder, "hearth/cgroup.procs"), pid)));
-    await enable();
-  });
+  }
+  await writeFile(join(folder, "cgroup.subtree_control"), limits.map(({ controller }) => `+${controller}`).join(" "));
   // Without these a command's cgroup has no files in which to show it the limits that it inherits.
   for (const controller of ["+memory", "+cpu"])
     await writeFile(join(folder, "cgroup.subtree_control"), controller).catch(() => {});

@@ -1,17 +1,21 @@
 import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { failedPrecondition } from "../../base/errors.js";
 import { type Owner, ownUser } from "../../base/os/owner.js";
+import { whyRefused } from "../../reapi/container-image.js";
 import type { CgroupView } from "../cgroups/cgroup-view.js";
 import { skippingPids, withFolderOpen } from "../checkpoint/checkpoint.js";
 import { asUser } from "../helper-programs.js";
+import type { Images, OpenImage } from "../images/images.js";
 import type { IsolationLayer, IsolationSpec, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { OPEN_SOCKETS } from "./loopback.js";
-import { passwdMount } from "./user-database.js";
+import { HOME, passwdMount } from "./user-database.js";
 
 /** The same for every action, so that a path that ends up in an output does not differ from run to run. */
 const SANDBOX_ROOT = "/build";
-const HOME = "/tmp/home";
+/** Where root's sandbox puts an image together, before it makes that its root. */
+const IMAGE_STAGE = "/image";
 
 export const SYSTEM_FOLDERS = [
   "/usr",
@@ -31,6 +35,10 @@ export const SYSTEM_FOLDERS = [
 /** Root owns the system's secrets even with no capabilities, so a root executor runs commands as nobody. */
 const NOBODY: Owner = { uid: 65_534, gid: 65_534 };
 
+export function sandboxUser(): Owner {
+  return process.getuid?.() === 0 ? NOBODY : ownUser();
+}
+
 export interface BubblewrapOptions {
   /** Beside the system's folders. */
   readonly readOnlyPaths: readonly string[];
@@ -39,6 +47,7 @@ export interface BubblewrapOptions {
   /** An empty folder on disk, for each sandbox's temporary files. */
   readonly folder: string;
   readonly cgroups: CgroupView;
+  readonly images?: Images | undefined;
   /** Deletes such files in the background. */
   discard(path: string): void;
 }
@@ -58,47 +67,107 @@ export class Bubblewrap implements Isolator {
       ...["--dir", "/run", "--symlink", "../run", "/var/run"],
       ...system.filter(isLink).flatMap((path) => ["--symlink", readlinkSync(path), path]),
       ...shown.flatMap((path) => showReadOnly(path, path)),
-      ...passwdMount(this.owner ?? ownUser(), HOME, folder),
+      ...passwdMount(this.owner ?? ownUser(), folder),
       ...secretPaths.filter((path) => existsSync(path)).flatMap((secret) => cover(realpathSync(secret), shown)),
     ];
   }
 
-  async setUp(
-    { root, network, restoreFrom }: IsolationSpec,
-    outer: readonly IsolationLayer[],
-  ): Promise<IsolationLayer> {
-    const temporary = join(this.options.folder, String(++this.lastId));
+  async setUp(spec: IsolationSpec, outer: readonly IsolationLayer[]): Promise<IsolationLayer> {
+    const { folder, images, discard } = this.options;
+    if (spec.image && !images) throw failedPrecondition(whyRefused(spec.image));
+    const temporary = join(folder, String(++this.lastId));
+    this.makeTemporaryFolders(temporary);
+    const image = spec.image ? await images?.use(spec.image) : undefined;
     const cgroups = this.options.cgroups.bindings(outer.flatMap((layer) => layer.cgroups ?? []));
+    const own = (at: string): string[] => [
+      ...[
+        "--bind",
+        join(temporary, "tmp"),
+        `${at}/tmp`,
+        "--dir",
+        `${at}/var`,
+        "--bind",
+        join(temporary, "var-tmp"),
+        `${at}/var/tmp`,
+      ],
+      ...cgroups.flatMap(({ source, target }) => showReadOnly(source, at + target)),
+      ...["--bind", spec.root, at + SANDBOX_ROOT],
+    ];
     // There is no --new-session: the launcher has made one, and knows the wrappers by it.
     const prefix = [
-      ...(restoreFrom ? withFolderOpen(restoreFrom.folder) : []),
+      ...(spec.restoreFrom ? withFolderOpen(spec.restoreFrom.folder) : []),
       ...["bwrap", "--die-with-parent", "--cap-drop", "ALL"],
       ...["--unshare-pid", "--unshare-ipc", "--unshare-uts", "--unshare-cgroup-try", "--hostname", "localhost"],
-      ...this.makeTemporaryFolders(temporary),
+      ...(spec.network ? [] : ["--unshare-net"]),
+      ...(image ? this.inImage(image, spec, own) : this.onSystem(spec, own(""))),
+    ];
+    const tearDown = async (): Promise<Partial<Exit>> => {
+      image?.release();
+      discard(temporary);
+      return {};
+    };
+    // The image's HOME could not be written.
+    const environment = new Map([...(image?.environment ?? []), ["HOME", HOME]]);
+    return { prefix, root: SANDBOX_ROOT, environment, hasOwnNetwork: !spec.network, tearDown };
+  }
+
+  private onSystem({ network, restoreFrom }: IsolationSpec, own: readonly string[]): string[] {
+    return [
+      ...own,
       ...this.mounts,
-      ...cgroups.flatMap(({ source, target }) => showReadOnly(source, target)),
-      ...(network ? resolverMount() : ["--unshare-net"]),
-      ...["--bind", root, SANDBOX_ROOT, "--remount-ro", "/", "--chdir", "/"],
+      ...(network ? resolverMount() : []),
+      ...["--remount-ro", "/", "--chdir", "/"],
       ...(this.owner ? becomeUser(this.owner, restoreFrom !== undefined) : ["--unshare-user", "--"]),
       ...(restoreFrom ? skippingPids(restoreFrom.checkpoint) : []),
       ...(network ? [] : OPEN_SOCKETS),
     ];
-    const tearDown = async (): Promise<Partial<Exit>> => {
-      this.options.discard(temporary);
-      return {};
-    };
-    return { prefix, root: SANDBOX_ROOT, environment: new Map([["HOME", HOME]]), hasOwnNetwork: !network, tearDown };
+  }
+
+  /** No program of an image may run as root. So root's sandbox starts on the system's folders, and enters the image last. */
+  private inImage({ root }: OpenImage, { network }: IsolationSpec, own: (at: string) => string[]): string[] {
+    const { owner } = this;
+    const at = owner ? IMAGE_STAGE : "";
+    const fromSystem = [
+      ...SYSTEM_FOLDERS.filter((path) => path.startsWith("/sys/")),
+      ...(network ? ["/etc/resolv.conf", "/etc/hosts"] : []),
+    ];
+    const mounts = [
+      ...[
+        "--ro-bind",
+        root,
+        at || "/",
+        "--dev",
+        `${at}/dev`,
+        "--chmod",
+        "1777",
+        `${at}/dev/shm`,
+        "--tmpfs",
+        `${at}/sys`,
+      ],
+      ...fromSystem.filter((path) => existsSync(path)).flatMap((path) => showReadOnly(path, at + path)),
+      ...[...own(at), "--remount-ro", `${at}/sys`],
+    ];
+    const hasBash = OPEN_SOCKETS[0] !== undefined && (owner || existsSync(root + OPEN_SOCKETS[0]));
+    const sockets = network || !hasBash ? [] : OPEN_SOCKETS;
+    if (!owner) return [...mounts, "--proc", "/proc", "--chdir", "/", "--unshare-user", "--", ...sockets];
+    return [
+      ...this.mounts,
+      ...mounts,
+      ...capabilityFlags(["SYS_ADMIN", "SYS_CHROOT", "SETUID", "SETGID"]),
+      "--",
+      ...sockets,
+      ...enterImage(owner),
+    ];
   }
 
   /** They are on disk, as a developer's are: in memory, they would count against limits.memory. */
-  private makeTemporaryFolders(parent: string): string[] {
+  private makeTemporaryFolders(parent: string): void {
     const [tmp, varTmp] = [join(parent, "tmp"), join(parent, "var-tmp")];
     mkdirSync(join(parent, HOME), { recursive: true });
     mkdirSync(varTmp);
     for (const folder of [tmp, varTmp]) chmodSync(folder, 0o1777);
     chmodSync(join(parent, HOME), 0o755);
     if (this.owner) chownSync(join(parent, HOME), this.owner.uid, this.owner.gid);
-    return ["--bind", tmp, "/tmp", "--dir", "/var", "--bind", varTmp, "/var/tmp"];
   }
 }
 
@@ -131,10 +200,24 @@ function resolverMount(): string[] {
  * Those parts are closed to this user anyway, so unshare mounts it whole.
  */
 function becomeUser(owner: Owner, staysRoot: boolean): string[] {
-  const capabilities = staysRoot ? ["ALL"] : ["CAP_SYS_ADMIN", "CAP_SETUID", "CAP_SETGID", "CAP_SETPCAP"];
   return [
-    ...capabilities.flatMap((capability) => ["--cap-add", capability]),
+    ...(staysRoot ? ["--cap-add", "ALL"] : capabilityFlags(["SYS_ADMIN", "SETUID", "SETGID", "SETPCAP"])),
     ...["--", "unshare", "--mount-proc"],
     ...(staysRoot ? [] : asUser(owner)),
   ];
+}
+
+/** A plain chroot would leave the system's folders above the root, and the kernel would then allow no sandbox within this one. */
+function enterImage({ uid, gid }: Owner): string[] {
+  const enter = `setpriv --inh-caps=-all unshare --root=. --mount-proc --setgid=${gid} --setuid=${uid}`;
+  return [
+    "/bin/sh",
+    "-c",
+    `cd ${IMAGE_STAGE} && mount --no-mtab --no-canonicalize --move . / && exec ${enter} "$@"`,
+    "sh",
+  ];
+}
+
+function capabilityFlags(names: readonly string[]): string[] {
+  return names.flatMap((name) => ["--cap-add", `CAP_${name}`]);
 }

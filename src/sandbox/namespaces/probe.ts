@@ -1,7 +1,10 @@
-import { closeSync } from "node:fs";
+import { closeSync, readFileSync } from "node:fs";
 import { messageOf } from "../../base/errors.js";
 import { IS_LINUX } from "../../base/os/libc.js";
+import { orIfGone } from "../launcher/procfs.js";
 import type { Sandbox } from "../sandbox.js";
+
+const APP_ARMOR_SWITCH = "/proc/sys/kernel/apparmor_restrict_unprivileged_userns";
 
 /** Runs a trivial command. If that fails, it says what is missing and how to get it. */
 export async function whyUnusable(sandbox: Sandbox, root: string): Promise<string | undefined> {
@@ -27,8 +30,11 @@ function adviceFor(failure: string): string {
     return "bubblewrap is not installed. Install it, as with `apt install bubblewrap`";
   if (/Unknown option/.test(failure)) return `${failure}. Hearth needs bubblewrap 0.5 or later`;
   if (/setpriv|setsid|execvp unshare/.test(failure)) return `${failure}. Install util-linux`;
-  return (
-    `${failure}. The kernel must allow user namespaces (sysctl user.max_user_namespaces; on Ubuntu, an AppArmor ` +
-    "profile for bwrap), and a container must be privileged"
-  );
+  if (process.getuid?.() !== 0 && orIfGone("", () => readFileSync(APP_ARMOR_SWITCH, "utf8")).trim() === "1") {
+    return (
+      `${failure}. AppArmor denies user namespaces to this user, as it does since Ubuntu 24.04, also in a privileged ` +
+      "container. Run Hearth as root, or run `sysctl kernel.apparmor_restrict_unprivileged_userns=0` on the host"
+    );
+  }
+  return `${failure}. The kernel must allow user namespaces (sysctl user.max_user_namespaces), and a container must be privileged`;
 }

@@ -1,5 +1,6 @@
 import { failedPrecondition, type HearthError, quote } from "../../base/errors.js";
 import type { ExecutorProfile } from "../../jobs/executor-link.js";
+import { CONTAINER_IMAGE, parseImageReference, REGISTRY_PROPERTY, whyRefused } from "../../reapi/container-image.js";
 import {
   formatProperty,
   isWorkerProperty,
@@ -63,6 +64,7 @@ export class Matcher {
     const unmet = requirements.find((required) => !platforms.some((offered) => this.offers(offered, required)));
     if (!unmet)
       return failedPrecondition(`no one executor offers all of ${requirements.map(quoteProperty).join(", ")}`);
+    if (unmet.name === CONTAINER_IMAGE) return failedPrecondition(whyRefused(unmet.value));
     if (VIRTUAL_PROPERTIES.some(({ name, value }) => name === unmet.name && value === unmet.value))
       return failedPrecondition(
         `${quoteProperty(unmet)} needs an executor with --build-dir virtual, and there is none`,
@@ -80,6 +82,8 @@ export class Matcher {
 
   private offers(offered: Platform, required: PlatformProperty): boolean {
     const values = offered.filter(({ name }) => name === required.name).map(({ value }) => value);
+    const image = required.name === CONTAINER_IMAGE ? parseImageReference(required.value) : undefined;
+    if (image && this.offers(offered, { name: REGISTRY_PROPERTY, value: image.registry })) return true;
     if (this.rules.minimum.includes(required.name))
       return values.some((value) => Number(value) >= Number(required.value));
     const normal = (value: string): string => (CASELESS.includes(required.name) ? value.toLowerCase() : value);

@@ -141,12 +141,22 @@ export class RemoteExecutor implements ExecutorLink {
   }
 
   private start(assignment: Assignment, ticket: RunTicket | undefined): number {
-    const { timeoutMs, queuedAtMs, affinity, origin, client } = assignment;
+    const { timeoutMs, queuedAtMs, affinity, origin, client, needsImage } = assignment;
     const [id, action] = [this.expectResult(), toSample(assignment, origin.mnemonic)];
     if (ticket) this.runIds.set(ticket.run, id);
     const { invocationId } = origin;
     this.outbox.send({
-      run: { id, action, invocationId, timeoutMs, queuedAtMs, affinity, isLazy: client !== undefined, ticket },
+      run: {
+        id,
+        action,
+        invocationId,
+        timeoutMs,
+        queuedAtMs,
+        affinity,
+        needsImage,
+        isLazy: client !== undefined,
+        ticket,
+      },
     });
     return id;
   }

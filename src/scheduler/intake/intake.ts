@@ -5,10 +5,11 @@ import type { LazyClient } from "../../jobs/lazy-client.js";
 import { suppliedIfMissing } from "../../jobs/lazy-client.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { isReusable, mustMakeOutputs } from "../../reapi/action-result.js";
+import { CONTAINER_IMAGE, imageAffinity } from "../../reapi/container-image.js";
 import { digestKey } from "../../reapi/digest.js";
 import type { DirectorySource } from "../../reapi/directory.js";
 import { missingInputs } from "../../reapi/missing-inputs.js";
-import { asksForTwoPhaseCaching, LAZY_INPUTS } from "../../reapi/platform.js";
+import { asksForTwoPhaseCaching, LAZY_INPUTS, propertyValue } from "../../reapi/platform.js";
 import { statusOf } from "../../reapi/status.js";
 import type { ActionResult } from "../../reapi/wire/messages.js";
 import type { ActionCache } from "../../storage/action-cache/action-cache.js";
@@ -110,7 +111,11 @@ export class Intake {
     // In a response, because a long list of blobs does not fit in the trailers of a gRPC error.
     if (missing.length > 0) return this.create(queueing, finishedWith({ status: statusOf(missingInputs(missing)) }));
     const hints = await this.parts.hintsFor(job);
-    const fields = { affinity: hints.affinity, priority: request.priority + hints.priority };
+    const image = propertyValue(queueing.needs.requirements, CONTAINER_IMAGE);
+    const fields = {
+      affinity: hints.affinity ?? (image && imageAffinity(image)),
+      priority: request.priority + hints.priority,
+    };
     signal.throwIfAborted();
     if (job.doNotCache) return this.create(queueing, fields);
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;

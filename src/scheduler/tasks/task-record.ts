@@ -1,6 +1,8 @@
 import type { Assignment, Origin } from "../../jobs/job.js";
+import { CONTAINER_IMAGE } from "../../reapi/container-image.js";
 import { blobKey, type Digest, digestOfBlobKey } from "../../reapi/digest.js";
 import type { Platform } from "../../reapi/platform.js";
+import { propertyValue } from "../../reapi/platform.js";
 import { decode, type ExecuteResponse, encode, re } from "../../reapi/wire/messages.js";
 import type { Pinned } from "../../storage/pins.js";
 import type { Attempt } from "../size-class/analyzer.js";
@@ -100,6 +102,7 @@ export function assignmentOf(task: TaskRecord): Assignment {
     origin,
     queuedAtMs,
     affinity,
+    needsImage: propertyValue(task.requirements, CONTAINER_IMAGE) !== undefined,
   };
 }
 

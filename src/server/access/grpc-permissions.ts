@@ -28,6 +28,7 @@ const RULES: Readonly<Record<keyof typeof Methods, Rule>> = {
   batchUpdateBlobs: onBlobs("upload"),
   batchReadBlobs: onBlobs("read"),
   getTree: onBlobs("read"),
+  fetchBlob: on("upload"),
   splitBlob: on("read"),
   spliceBlob: on("upload"),
   read: onBlobs("read"),

@@ -5,10 +5,13 @@ import { REQUEST_METADATA_HEADER } from "../../reapi/wire/methods.js";
 
 const MAX_LENGTH = 256;
 
-export function originOf(headers: Metadata): Origin {
+export function requestMetadataOf(headers: Metadata): re.RequestMetadata {
   const [header] = headers.get(REQUEST_METADATA_HEADER);
-  const bytes = Buffer.isBuffer(header) ? header : Buffer.alloc(0);
-  const { actionMnemonic, toolInvocationId, targetId } = decode(re.RequestMetadata, bytes, REQUEST_METADATA_HEADER);
+  return decode(re.RequestMetadata, Buffer.isBuffer(header) ? header : Buffer.alloc(0), REQUEST_METADATA_HEADER);
+}
+
+export function originOf(headers: Metadata): Origin {
+  const { actionMnemonic, toolInvocationId, targetId } = requestMetadataOf(headers);
   const brief = (text: string): string => text.slice(0, MAX_LENGTH).toWellFormed();
   return { mnemonic: brief(actionMnemonic), invocationId: brief(toolInvocationId), target: brief(targetId) };
 }

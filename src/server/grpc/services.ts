@@ -2,6 +2,7 @@ import type { ResponseObserver } from "../../events/response-observer.js";
 import { Methods } from "../../reapi/wire/methods.js";
 import type { BotSessions } from "../../scheduler/executors/bot-sessions.js";
 import { farmStatusOf } from "../../scheduler/farm-status.js";
+import type { AssetFetcher } from "../../storage/assets/asset-fetcher.js";
 import type { BlobStore } from "../../storage/blobs/blob-store.js";
 import { ChunkedBlobs } from "../../storage/blobs/chunking/chunked-blobs.js";
 import type { Uploads } from "../../storage/blobs/uploads.js";
@@ -10,6 +11,7 @@ import type { TwoPhaseCache } from "../../storage/two-phase/two-phase-cache.js";
 import type { FarmAdmin } from "../../workers/admin/farm-admin.js";
 import { serveBuildEvents } from "./build-events-service.js";
 import { serveActionCache } from "./cache/action-cache-service.js";
+import { serveAssets } from "./cache/asset-service.js";
 import { serveByteStream } from "./cache/byte-stream-service.js";
 import { serveCacheAdmin } from "./cache/cache-admin-service.js";
 import { serveCas } from "./cache/cas-service.js";
@@ -28,6 +30,7 @@ export interface Served extends ExecutorsParts {
   readonly blobs: BlobStore;
   readonly maxBlobBytes: number;
   readonly uploads: Uploads;
+  readonly assets: AssetFetcher;
   readonly leaves: readonly Leaf[];
   readonly bots: BotSessions;
   readonly observer: ResponseObserver;
@@ -45,6 +48,7 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
     serveChunking(router, new ChunkedBlobs(blobs, actionCache));
     serveByteStream(router, blobs, served.uploads);
     serveActionCache(router, actionCache, served);
+    serveAssets(router, served.assets);
     serveCacheAdmin(router, served);
   }
   if (executes) {

@@ -1,4 +1,5 @@
 import { formatBytes, formatDuration } from "../../base/units.js";
+import type { hearthV1 } from "../../reapi/wire/messages.js";
 import { type FarmStatus, farmStatusOf, labelOf } from "../../scheduler/farm-status.js";
 import type { PoolReport } from "../../workers/admin/worker-admin.js";
 import { shortKey } from "../../workers/planning/worker-key.js";
@@ -10,12 +11,16 @@ export const farmResource: Resource = {
   jsonPath: "/api/farm",
   async load({ caller }, { scheduler, admin }): Promise<Loaded> {
     caller.require("admin");
-    const [status, { pools }] = [farmStatusOf(scheduler), await admin.listPools()];
-    return { json: { ...status, pools }, page: () => render(status, pools) };
+    const [status, { pools, images }] = [farmStatusOf(scheduler), await admin.listPools()];
+    return { json: { ...status, pools, images }, page: () => render(status, pools, images) };
   },
 };
 
-function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[]): Page {
+function render(
+  { executors, queues }: FarmStatus,
+  pools: readonly PoolReport[],
+  images: readonly hearthV1.Image.$Properties[],
+): Page {
   const executorList = table(executors, {
     Name: labelOf,
     "Busy slots": ({ busySlots, slots }) => `${busySlots} of ${slots}`,
@@ -41,6 +46,12 @@ function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[])
     Memory: ({ workers }) => formatBytes((workers ?? []).reduce((sum, { memoryBytes }) => sum + (memoryBytes ?? 0), 0)),
     "Time saved": ({ timeSavedMs }) => formatDuration(timeSavedMs ?? 0),
   });
+  const imageList = table(images, {
+    Image: ({ reference }) => code(reference ?? ""),
+    Executor: ({ executor }) => executor ?? "",
+    State: ({ state }) => state ?? "",
+    Size: ({ bytes }) => formatBytes(bytes ?? 0),
+  });
   const noPools = [
     "No action has asked for a worker yet. Bazel does with ",
     code("--experimental_remote_mark_tool_inputs"),
@@ -53,6 +64,7 @@ function render({ executors, queues }: FarmStatus, pools: readonly PoolReport[])
     ),
     section("Queues", queues.length > 0 ? queueList : empty("No action is waiting or running.")),
     section("Worker pools", pools.length > 0 ? poolList : empty(noPools)),
+    images.length > 0 && section("Container images", imageList),
   ];
   return { title: "Farm", body, isLive: true };
 }

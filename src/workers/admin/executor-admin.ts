@@ -3,6 +3,7 @@ import type { ScratchStats } from "../../build-dir/scratch-budget.js";
 import type { AdminCall, AdminReply } from "../../jobs/executor-link.js";
 import { statusOf } from "../../reapi/status.js";
 import { hearthV1 } from "../../reapi/wire/messages.js";
+import type { ImageStatus } from "../../sandbox/images/images.js";
 import type { WorkerAdmin } from "./worker-admin.js";
 
 const { Kind } = hearthV1.ToExecutor.AdminCall;
@@ -10,14 +11,18 @@ const { Kind } = hearthV1.ToExecutor.AdminCall;
 /** What an operator can ask of one executor. */
 export interface ExecutorAdmin {
   readonly workers: WorkerAdmin;
+  images(): ImageStatus[];
   scratchStats(): Promise<ScratchStats>;
 }
 
 /** A failure is in the reply's status. */
-export async function answerAdminCall(call: AdminCall, { workers, scratchStats }: ExecutorAdmin): Promise<AdminReply> {
+export async function answerAdminCall(
+  call: AdminCall,
+  { workers, images, scratchStats }: ExecutorAdmin,
+): Promise<AdminReply> {
   const { kind, key } = new hearthV1.ToExecutor.AdminCall(call);
   try {
-    if (kind === Kind.LIST_POOLS) return { pools: await workers.listPools() };
+    if (kind === Kind.LIST_POOLS) return { pools: await workers.listPools(), images: images() };
     if (kind === Kind.READ_LOGS) return { logs: await workers.readLogs(key) };
     if (kind === Kind.SCRATCH_STATS) return { scratch: await scratchStats() };
     if (kind !== Kind.STOP_POOL) throw new HearthError(Code.UNIMPLEMENTED, "this executor is of an earlier release");

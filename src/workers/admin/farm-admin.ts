@@ -19,6 +19,7 @@ export interface FarmAdminParts {
 
 interface Survey {
   readonly found: { readonly target: AdminTarget; readonly pool: PoolReport }[];
+  readonly images: hearthV1.Image.$Properties[];
   readonly unreachable: string[];
 }
 
@@ -27,9 +28,9 @@ export class FarmAdmin {
   constructor(private readonly parts: FarmAdminParts) {}
 
   /** `unreachable` names the executors that did not answer. */
-  async listPools(): Promise<{ pools: PoolReport[]; unreachable: string[] }> {
-    const { found, unreachable } = await this.survey();
-    return { pools: found.map(({ pool }) => pool), unreachable };
+  async listPools(): Promise<Omit<Survey, "found"> & { pools: PoolReport[] }> {
+    const { found, ...rest } = await this.survey();
+    return { pools: found.map(({ pool }) => pool), ...rest };
   }
 
   async readLogs(prefix: string): Promise<WorkerLog[]> {
@@ -64,6 +65,9 @@ export class FarmAdmin {
     return {
       found: answers.flatMap(({ target, reply }) =>
         (reply?.pools ?? []).map((pool) => ({ target, pool: { ...pool, executor: target.name } })),
+      ),
+      images: answers.flatMap(({ target, reply }) =>
+        (reply?.images ?? []).map((image) => ({ ...image, executor: target.name })),
       ),
       unreachable: answers.filter(({ reply }) => !reply).map(({ target }) => target.name),
     };

@@ -24,7 +24,7 @@ const REPLAY_TIMEOUT_MS = 60_000;
 
 export interface PrewarmParts {
   readonly keyStore: WorkerKeyStore;
-  readonly planner: WorkerPlanner;
+  readonly planner: Pick<WorkerPlanner, "plan">;
   readonly workers: WorkerRunner;
   readonly blobs: BlobStore;
   readonly idleTime: IdleTime;

@@ -1,6 +1,7 @@
 import { messageOf } from "../../base/errors.js";
 import type { PathList } from "../../base/paths/path-tree.js";
 import type { BuildDirectories, BuildDirectory } from "../../build-dir/build-directory.js";
+import { resolvedImageOf } from "../../reapi/container-image.js";
 import { asksForNetwork } from "../../reapi/platform.js";
 import type { Checkpoint } from "../../sandbox/checkpoint/checkpoint.js";
 import type { PipedProcess, Sandbox, Usage } from "../../sandbox/sandbox.js";
@@ -196,7 +197,14 @@ export class Worker {
   private async start(): Promise<WorkerProcess> {
     const { argv, environment, workingDirectory, platform } = this.spec.key;
     const { path: root, home } = await this.openHome();
-    const spec = { argv, environment, workingDirectory, root, network: asksForNetwork(platform) };
+    const spec = {
+      argv,
+      environment,
+      workingDirectory,
+      root,
+      network: asksForNetwork(platform),
+      image: resolvedImageOf(platform),
+    };
     const onFirstRead = async (): Promise<void> => home.noteStartUp?.();
     return this.attach(await this.parts.sandbox.startPiped(spec), { log: this.log, onFirstRead });
   }

@@ -12,7 +12,7 @@ import type { CallContext, Router } from "../router.js";
 import { toOperationMessage } from "./operations-service.js";
 
 /** Proxies, and Bazel's keep-alive mode, give up on a stream that is quiet for a minute. */
-const HEARTBEAT = { repeatAfterMs: 20_000 };
+const HEARTBEAT = { repeatAfterMs: 45_000 };
 
 export interface ExecutionParts {
   readonly scheduler: Scheduler;

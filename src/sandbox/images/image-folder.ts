@@ -1,0 +1,112 @@
+import { createHash } from "node:crypto";
+import { mkdir, readdir, readFile, rm, symlink } from "node:fs/promises";
+import { join } from "node:path";
+import { execa } from "execa";
+import { z } from "zod";
+import { quote } from "../../base/errors.js";
+import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
+import { KiB } from "../../base/units.js";
+
+const FORMAT = { format: "hearth-image", version: 1 };
+const ARCHITECTURES: Partial<Record<NodeJS.Architecture, string>> = { x64: "amd64", ia32: "386", ppc64: "ppc64le" };
+
+const descriptor = z.object({ digest: z.string().regex(/^sha256:[\da-f]{64}$/) });
+const indexSchema = z.object({ manifests: z.tuple([descriptor]) });
+const manifestSchema = z.object({ config: descriptor, layers: z.array(descriptor) });
+const configSchema = z.object({
+  architecture: z.string(),
+  os: z.string(),
+  config: z.object({ Env: z.array(z.string()).nullish() }).nullish(),
+});
+const recordSchema = z.object({
+  /** By digest. */
+  reference: z.string(),
+  environment: z.array(z.string()),
+  /** Its manifest, config and layers. */
+  blobs: z.array(z.string()),
+  /** Unpacked. */
+  bytes: z.number(),
+  pullMs: z.number(),
+});
+export type ImageRecord = z.infer<typeof recordSchema>;
+
+/** The images on disk: a folder for each, and one for the blobs that they share. An image counts once it has its record. */
+export class ImageFolder {
+  private readonly blobs: string;
+
+  constructor(
+    readonly path: string,
+    private readonly discard: (path: string) => void,
+  ) {
+    this.blobs = join(path, "blobs");
+  }
+
+  /** Discards what a crash has left unfinished. */
+  async load(): Promise<ImageRecord[]> {
+    await mkdir(join(this.blobs, "sha256"), { recursive: true, mode: 0o700 });
+    const records: ImageRecord[] = [];
+    for (const name of (await readdir(this.path)).filter((it) => it !== "blobs")) {
+      const record = recordSchema.safeParse(
+        await readVersioned({ ...FORMAT, path: join(this.path, name, "image.json") }),
+      ).data;
+      if (record && this.folderOf(record.reference) === join(this.path, name)) records.push(record);
+      else this.discard(join(this.path, name));
+    }
+    return records;
+  }
+
+  rootOf(reference: string): string {
+    return join(this.folderOf(reference), "root");
+  }
+
+  /** Gives an empty OCI layout whose blobs are the shared ones. */
+  async begin(reference: string): Promise<string> {
+    await mkdir(this.folderOf(reference), { mode: 0o700 });
+    await symlink("../blobs", join(this.folderOf(reference), "blobs"));
+    return this.folderOf(reference);
+  }
+
+  /** Reads what has been pulled, and refuses an image for another kind of machine. */
+  async describe(reference: string): Promise<Pick<ImageRecord, "environment" | "blobs">> {
+    const read = async (path: string): Promise<unknown> => JSON.parse(await readFile(path, "utf8"));
+    const blob = ({ digest }: { digest: string }): Promise<unknown> => read(join(this.blobs, digest.replace(":", "/")));
+    const [entry] = indexSchema.parse(await read(join(this.folderOf(reference), "index.json"))).manifests;
+    const manifest = manifestSchema.parse(await blob(entry));
+    const { os, architecture, config } = configSchema.parse(await blob(manifest.config));
+    const own = ARCHITECTURES[process.arch] ?? process.arch;
+    if (os !== "linux" || architecture !== own)
+      throw new Error(`it is for ${quote(`${os}/${architecture}`)}, but this executor is linux/${own}`);
+    return {
+      environment: config?.Env ?? [],
+      blobs: [entry, manifest.config, ...manifest.layers].map(({ digest }) => digest),
+    };
+  }
+
+  /** The files reach the disk first: an image with holes in it would give wrong outputs. */
+  async commit(record: ImageRecord): Promise<void> {
+    await execa("sync", ["--file-system", this.path]);
+    await writeVersioned({ ...FORMAT, path: join(this.folderOf(record.reference), "image.json") }, record);
+  }
+
+  remove(reference: string): void {
+    this.discard(this.folderOf(reference));
+  }
+
+  /** Call while nothing is being pulled. */
+  async keepOnlyBlobsOf(records: readonly ImageRecord[]): Promise<void> {
+    const needed = new Set(records.flatMap(({ blobs }) => blobs));
+    for (const name of await readdir(join(this.blobs, "sha256")))
+      if (!needed.has(`sha256:${name}`)) await rm(join(this.blobs, "sha256", name), { force: true });
+  }
+
+  /** Of one image's folder, or else of the shared blobs. */
+  async bytesOf(reference?: string): Promise<number> {
+    // It complains of files that come and go, and still gives the sum.
+    const { stdout } = await execa("du", ["-sk", reference ? this.folderOf(reference) : this.blobs], { reject: false });
+    return (Number.parseInt(stdout, 10) || 0) * KiB;
+  }
+
+  private folderOf(reference: string): string {
+    return join(this.path, createHash("sha256").update(reference).digest("hex"));
+  }
+}
