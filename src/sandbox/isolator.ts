@@ -2,7 +2,7 @@ import type { Owner } from "../base/os/owner.js";
 import type { SavedProcess } from "./checkpoint/checkpoint.js";
 import type { Exit, ProcessSpec } from "./sandbox.js";
 
-export interface IsolationSpec extends Pick<ProcessSpec, "root" | "network" | "image"> {
+export interface IsolationSpec extends Pick<ProcessSpec, "root" | "network" | "image" | "mayBeSaved"> {
   /** The sandbox is then for CRIU, which stays root: what it restores has its old user. */
   readonly restoreFrom?: SavedProcess;
 }
@@ -13,6 +13,8 @@ export interface IsolationLayer {
   readonly prefix: readonly string[];
   /** Where the input root is from the inside, if that is somewhere else. */
   readonly root?: string;
+  /** Where the command's own root is in its mount namespace, if it has changed root. */
+  readonly chroot?: string;
   /** Defaults for the command's environment. */
   readonly environment?: ReadonlyMap<string, string>;
   /** The folders of the cgroups that the command is put in. */

@@ -78,17 +78,21 @@ export class LayeredSandbox implements Sandbox {
 
   async startPiped(spec: ProcessSpec): Promise<PipedProcess> {
     const prepared = await this.prepare(spec, "output");
-    return this.withControls(await prepared.supervisor.runPiped(seenFromInside(spec, prepared.layers)), prepared);
+    return this.withControls(
+      await prepared.supervisor.runPiped(seenFromInside(spec, prepared.layers), chrootOf(prepared.layers)),
+      prepared,
+    );
   }
 
-  async restore(root: string, restoreFrom: SavedProcess): Promise<PipedProcess> {
+  async restore(root: string, restoreFrom: SavedProcess, image?: string): Promise<PipedProcess> {
     const { folder, checkpoint } = restoreFrom;
     const tools = this.checkpointTools();
-    const spec = { root, network: false, workingDirectory: "", environment: new Map(), restoreFrom };
+    const spec = { root, image, network: false, workingDirectory: "", environment: new Map(), restoreFrom };
     const prepared = await this.prepare(spec, "output");
     const { launched, layers, supervisor } = prepared;
     const criu = await supervisor.runPiped(
-      seenFromInside({ ...spec, argv: restoreCommand(checkpoint, tools) }, layers),
+      seenFromInside({ ...spec, argv: restoreCommand(checkpoint, tools, chrootOf(layers)) }, layers),
+      chrootOf(layers),
     );
     try {
       const at = { ...tools, folder, root: checkpoint.root, mark: launched.mark };
@@ -115,7 +119,7 @@ export class LayeredSandbox implements Sandbox {
         const root =
           restoredAs ?? (await processesBeside(supervisor)).find(({ pid }) => pid === command)?.innerPid ?? 0;
         const inputRoot = layers.findLast((layer) => layer.root)?.root ?? "";
-        return dump({ ...this.checkpointTools(), supervisor, root, inputRoot }, request);
+        return dump({ ...this.checkpointTools(), supervisor, root, inputRoot, chroot: chrootOf(layers) }, request);
       },
     };
   }
@@ -171,6 +175,10 @@ export class LayeredSandbox implements Sandbox {
       throw error;
     }
   }
+}
+
+function chrootOf(layers: readonly IsolationLayer[]): string {
+  return layers.map(({ chroot = "" }) => chroot).join("");
 }
 
 function seenFromInside(spec: ProcessSpec, layers: readonly IsolationLayer[]): ProcessSpec {

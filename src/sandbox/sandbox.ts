@@ -14,6 +14,8 @@ export interface ProcessSpec {
   readonly network: boolean;
   /** The container image to run in, by digest, in place of this machine's system folders. */
   readonly image?: string | undefined;
+  /** Whether a checkpoint of it may be asked for. In an image, that costs it the right to make sandboxes of its own. */
+  readonly mayBeSaved?: boolean;
 }
 
 export interface Usage {
@@ -81,7 +83,7 @@ export interface Sandbox {
   startOneShot(spec: ProcessSpec): Promise<OneShotProcess>;
   startPiped(spec: ProcessSpec): Promise<PipedProcess>;
   /** Brings a saved process back in a new sandbox. Its exit code cannot be known. */
-  restore?(root: string, from: SavedProcess): Promise<PipedProcess>;
+  restore?(root: string, from: SavedProcess, image?: string): Promise<PipedProcess>;
 }
 
 /** For commands that set no PATH, as Buck2's do not. */

@@ -69,10 +69,11 @@ export class Supervisor {
     return { ...launched, stdout, stderr };
   }
 
-  async runPiped(spec: SupervisedSpec): Promise<PipedProcess> {
+  /** `chroot` goes before the paths that /proc shows for the command. */
+  async runPiped(spec: SupervisedSpec, chroot: string): Promise<PipedProcess> {
     const { launched, stdout, stderr } = await this.run(spec, "");
     const pipes = { stdin: this.stdin, stdout: outputPipe(stdout), stderr: outputPipe(stderr) };
-    return pipedProcess(launched, pipes, spec.root);
+    return pipedProcess(launched, pipes, chroot + spec.root);
   }
 
   discard(): void {

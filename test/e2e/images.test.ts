@@ -182,7 +182,7 @@ it("prefers the executor that has the image, and runs without one where the serv
   });
 });
 
-it("builds C++ and warm Java under Bazel with what only a Debian image has", async () => {
+it("builds C++, and Java warm and restored, under Bazel with what only a Debian image has", async () => {
   const debian = readFileSync(join(REPOSITORY, "node_modules/.cache/debian-layer.tar"));
   const tools = layer({
     "usr/include/only_in_image.h": "#define ANSWER 42\n",
@@ -203,7 +203,8 @@ java_library(name = "java", srcs = [":made"])`,
   onTestFinished(() => workspace.dispose());
   await workspace.run("build", "//java/...");
   const localJars = workspace.hashOutputs(JARS);
-  const server = await start();
+  const home = temporaryFolder();
+  const server = await start({}, { home });
   workspace.useRc([
     ...server.bazelrc,
     `build --remote_default_exec_properties=container-image=${tagged} --spawn_strategy=remote`,
@@ -213,28 +214,37 @@ java_library(name = "java", srcs = [":made"])`,
   expect([existsSync("/usr/include/only_in_image.h"), workspace.hashOutputs(JARS)]).toEqual([false, localJars]);
   expect((await server.pools())[0].warmRequests).toBeGreaterThan(4);
   expect(server.stderr).toMatch(/pulling an image.*unpacking an image.*pulled an image/s);
+
+  await expect.poll(() => server.stderr, { timeout: 120_000 }).toMatch(/a snapshot/);
+  await server.stop();
+  const restarted = await start({}, { home, port: server.port });
+  await workspace.cleanBuild("//java/...", "--noremote_accept_cached");
+  expect(workspace.hashOutputs(JARS)).toEqual(localJars);
+  expect((await restarted.pools())[0].restoredRequests, server.stderr + restarted.stderr).toBeGreaterThan(0);
 });
 
-it("starts a new worker when its tag names another image", async () => {
-  // One line in, one line out.
-  const worker = `while read -r line; do echo "{\\"output\\": \\"$(cat /says)\\"}"; done`;
-  const server = await start({ tagLifetime: "1ms" });
-  const ask = async (image) => {
+describe("a worker", () => {
+  // Only a worker that has taken a second of CPU is worth a snapshot. Then one line in, one line out. It counts its requests in memory and in /tmp.
+  const WARM_UP = "until read -r stat < /proc/$$/stat; set -- $stat; shift 13; [ $(($1 + $2)) -gt 110 ]; do :; done";
+  const worker = `${WARM_UP}; while read -r line; do count=$count.; echo -n . >> /tmp/count; echo "{\\"output\\": \\"$(cat /says) $count $(cat /tmp/count)\\"}"; done`;
+  const ask = async ({ client }, image) => {
     const platform = { "container-image": image, persistentWorkerKey: "key", "requires-worker-protocol": "json" };
     const files = { worker: { content: worker, tool: true }, request: "" };
-    const { stderr, use } = await server.client.run({
-      ...inImage(image),
-      args: ["sh", "worker", "@request"],
-      files,
-      platform,
-    });
-    return [stderr, use.warm];
+    return (await client.run({ ...inImage(image), args: ["sh", "worker", "@request"], files, platform })).stderr;
   };
-  const { tagged } = await saying("tool", "old");
-  expect([await ask(tagged), await ask(tagged)]).toEqual([
-    ["old", false],
-    ["old", true],
-  ]);
-  await saying("tool", "new");
-  expect(await ask(tagged)).toEqual(["new", false]);
+
+  it("is restored in its image, again and again, and never in the next image of its tag", async () => {
+    const options = { home: temporaryFolder(), config: { workers: { prewarm: false, snapshots: { minRequests: 1 } } } };
+    const { tagged } = await saying("tool", "old");
+    for (const dots of [".", ".."]) {
+      const server = await start({}, options);
+      expect(await ask(server, tagged)).toBe(`old ${dots} ${dots}`);
+      await expect.poll(() => server.stderr, { timeout: 30_000 }).toContain("saved a snapshot");
+      await server.stop();
+    }
+    const server = await start({ tagLifetime: "1ms" }, options);
+    expect(await ask(server, tagged)).toBe("old ... ...");
+    await saying("tool", "new");
+    expect(await ask(server, tagged)).toBe("new . .");
+  });
 });

@@ -30,6 +30,8 @@ spec:
           args:
             [
               executor,
+              --config,
+              /etc/hearth/hearth.yaml,
               --scheduler,
               "grpc://hearth:8980",
               --http,

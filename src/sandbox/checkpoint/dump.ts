@@ -31,6 +31,8 @@ export interface DumpTarget {
   readonly root: number;
   /** As the command sees it. */
   readonly inputRoot: string;
+  /** The command's root in its mount namespace. Empty if it has not changed that. */
+  readonly chroot: string;
 }
 
 /** Saves a command that then runs on. Only its processes are saved, and not the sandbox around them. */
@@ -45,14 +47,14 @@ export function dump(target: DumpTarget, request: CheckpointRequest): Promise<Ch
       const input = inInputRoot(file);
       return input === undefined ? file.path === undefined : !own.has(input) && !request.willBeStaged(input);
     };
-    const open = await openFilesOf(pids);
+    const open = await openFilesOf(pids, target.chroot);
     const copies = open.filter((file) => file.stats.isFile() && needsCopy(file));
     for (const [index, { link, stats }] of copies.entries()) {
       const path = join(request.folder, Names.copy(index));
       await pipeline(createReadStream(link), createWriteStream(path, { mode: Number(stats.mode) & 0o777 }));
     }
     const directories = open.filter((file) => file.stats.isDirectory()).flatMap((file) => inInputRoot(file) ?? []);
-    await saveFiles(target, request.folder, [...new Set([...directories, ...own])]);
+    await saveFiles({ ...target, pid: pids[0] ?? 0 }, request.folder, [...new Set([...directories, ...own])]);
 
     const streams = STREAMS.map(
       (descriptor) => openFileAt(`/proc/${supervisor}/fd/${descriptor}`, supervisor)?.id ?? "",
@@ -65,12 +67,11 @@ export function dump(target: DumpTarget, request: CheckpointRequest): Promise<Ch
 
 /** As the command's own user, so that no link of its making leads anywhere that it could not go. */
 async function saveFiles(
-  { supervisor, owner, inputRoot }: DumpTarget,
+  { supervisor, owner, inputRoot, chroot, pid }: DumpTarget & { pid: number },
   folder: string,
   paths: readonly string[],
 ): Promise<void> {
-  const exists = (path: string): boolean =>
-    orIfGone(false, () => Boolean(lstatSync(`/proc/${supervisor}/root/${path}`)));
+  const exists = (path: string): boolean => orIfGone(false, () => Boolean(lstatSync(`/proc/${pid}/root/${path}`)));
   const input = paths
     .map((path) => `${inputRoot.slice(1)}/${path}`)
     .filter(exists)
@@ -78,14 +79,14 @@ async function saveFiles(
     .join("");
   const shown = [...readProcFile(supervisor, "mountinfo").matchAll(/^(?:\S+ ){4}\/((?:var\/)?tmp\/\S+)/gm)];
   const tar = [
-    ...["tar", "-cS", "--format=posix", "-C", "/", "--anchored", "--no-wildcards"],
+    ...["tar", "-cS", "--format=posix", "-C", `${chroot}/`, "--anchored", "--no-wildcards"],
     // One of isolation.readOnlyPaths may lie in a temporary folder.
     ...shown.map(([, path]) => `--exclude=${path}`),
     ...[...TEMPORARY_FOLDERS, "--no-recursion", "--null", "-T", "-"],
   ];
   const stdout = { file: join(folder, Names.files) };
   const options = { ...HELPER_OPTIONS, input, stdout, buffer: { stdout: false } };
-  const saved = await execa("nsenter", ["-t", `${supervisor}`, "--mount", "--root", ...asUser(owner), ...tar], options);
+  const saved = await execa("nsenter", ["-t", `${supervisor}`, "--mount", ...asUser(owner), ...tar], options);
   if (saved.failed) throw new Error(`its files cannot be saved: ${saved.stderr || saved.shortMessage}`);
 }
 
@@ -95,7 +96,8 @@ async function runCriu(
   external: readonly string[],
 ): Promise<void> {
   const [shell, ...args] = withFolderOpen(folder);
-  const enter = ["nsenter", "-t", `${supervisor}`, "--all", "--root", "--wd"];
+  // Not its root: if that is an image, CRIU must run outside it.
+  const enter = ["nsenter", "-t", `${supervisor}`, "--all"];
   // In a container root may lack CAP_SYS_RESOURCE, without which it cannot read the limits of another user's process.
   const asOwner = ["setpriv", `--reuid=${owner.uid}`, `--regid=${owner.gid}`, "--clear-groups"];
   const capabilities = [`--inh-caps=${CAPABILITIES}`, `--ambient-caps=${CAPABILITIES}`];

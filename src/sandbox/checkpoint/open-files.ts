@@ -26,22 +26,23 @@ export interface OpenFile {
   readonly stats: BigIntStats;
 }
 
-export async function openFilesOf(pids: readonly number[]): Promise<OpenFile[]> {
+export async function openFilesOf(pids: readonly number[], chroot: string): Promise<OpenFile[]> {
   const files = new Map<string, OpenFile>();
   for (const pid of pids) {
     const linksIn = (folder: string): string[] =>
       readdirSync(`/proc/${pid}/${folder}`).map((name) => `/proc/${pid}/${folder}/${name}`);
     for (const link of [`/proc/${pid}/cwd`, ...linksIn("fd"), ...linksIn("map_files")]) {
       await pace();
-      const file = openFileAt(link, pid);
+      const file = openFileAt(link, pid, chroot);
       if (file && !(files.has(file.id) && file.path)) files.set(file.id, file);
     }
   }
   return [...files.values()];
 }
 
-export function openFileAt(link: string, pid: number): OpenFile | undefined {
-  const name = orIfGone("", () => readlinkSync(link));
+export function openFileAt(link: string, pid: number, chroot = ""): OpenFile | undefined {
+  const target = orIfGone("", () => readlinkSync(link));
+  const name = target.startsWith(`${chroot}/`) ? target.slice(chroot.length) : target;
   if (!name.startsWith("/") || IN_MEMORY.test(name)) return undefined;
   const descriptor = openSync(link, O_PATH);
   try {

@@ -19,14 +19,18 @@ export interface RestoreTools {
 }
 
 /** The command that restores a checkpoint, for a sandbox in which it is root. CRIU stays, as the process's parent. */
-export function restoreCommand(checkpoint: Checkpoint, { criu, owner }: RestoreTools): [string, ...string[]] {
+export function restoreCommand(
+  checkpoint: Checkpoint,
+  { criu, owner }: RestoreTools,
+  chroot: string,
+): [string, ...string[]] {
   const { streams, copies, uptimeSeconds } = checkpoint;
   const inherited = [...streams.entries(), ...copies.map((id, index) => [FIRST_COPY_DESCRIPTOR + index, id])];
   // A process must never see its clock go back, as it would on a machine that started later.
   const lag = Math.ceil(uptimeSeconds - uptime());
   const clock = lag > 1 ? ["unshare", "--fork", "--time", `--monotonic=${lag}`, `--boottime=${lag}`] : [];
   const script = [
-    `${asUser(owner).join(" ")} tar -xpk -C / < ${FOLDER.path}/${Names.files} ${FOLDER.descriptor}<&-`,
+    `${asUser(owner).join(" ")} tar -xpk -C ${chroot}/ < ${FOLDER.path}/${Names.files} ${FOLDER.descriptor}<&-`,
     ...copies.map((_, index) => `exec ${FIRST_COPY_DESCRIPTOR + index}< ${FOLDER.path}/${Names.copy(index)}`),
     'exec "$@"',
   ];

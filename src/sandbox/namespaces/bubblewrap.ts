@@ -9,13 +9,12 @@ import { asUser } from "../helper-programs.js";
 import type { Images, OpenImage } from "../images/images.js";
 import type { IsolationLayer, IsolationSpec, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
+import { chrootIntoImage, IMAGE_STAGE, switchToImage, WITH_PROC_IN_BOTH } from "./enter-image.js";
 import { OPEN_SOCKETS } from "./loopback.js";
 import { HOME, passwdMount } from "./user-database.js";
 
 /** The same for every action, so that a path that ends up in an output does not differ from run to run. */
 const SANDBOX_ROOT = "/build";
-/** Where root's sandbox puts an image together, before it makes that its root. */
-const IMAGE_STAGE = "/image";
 
 export const SYSTEM_FOLDERS = [
   "/usr",
@@ -106,9 +105,10 @@ export class Bubblewrap implements Isolator {
       discard(temporary);
       return {};
     };
-    // The image's HOME could not be written.
-    const environment = new Map([...(image?.environment ?? []), ["HOME", HOME]]);
-    return { prefix, root: SANDBOX_ROOT, environment, hasOwnNetwork: !spec.network, tearDown };
+    // The image's HOME could not be written. None of its variables may reach CRIU, which is root.
+    const environment = new Map([...((!spec.restoreFrom && image?.environment) || []), ["HOME", HOME]]);
+    const chroot = image && this.owner && (spec.mayBeSaved || spec.restoreFrom) ? IMAGE_STAGE : "";
+    return { chroot, prefix, root: SANDBOX_ROOT, environment, hasOwnNetwork: !spec.network, tearDown };
   }
 
   private onSystem({ network, restoreFrom }: IsolationSpec, own: readonly string[]): string[] {
@@ -124,7 +124,11 @@ export class Bubblewrap implements Isolator {
   }
 
   /** No program of an image may run as root. So root's sandbox starts on the system's folders, and enters the image last. */
-  private inImage({ root }: OpenImage, { network }: IsolationSpec, own: (at: string) => string[]): string[] {
+  private inImage(
+    { root }: OpenImage,
+    { network, mayBeSaved, restoreFrom }: IsolationSpec,
+    own: (at: string) => string[],
+  ): string[] {
     const { owner } = this;
     const at = owner ? IMAGE_STAGE : "";
     const fromSystem = [
@@ -150,13 +154,24 @@ export class Bubblewrap implements Isolator {
     const hasBash = OPEN_SOCKETS[0] !== undefined && (owner || existsSync(root + OPEN_SOCKETS[0]));
     const sockets = network || !hasBash ? [] : OPEN_SOCKETS;
     if (!owner) return [...mounts, "--proc", "/proc", "--chdir", "/", "--unshare-user", "--", ...sockets];
+    const staged = [...this.mounts, ...mounts, "--dir", "/tmp", "--dir", SANDBOX_ROOT];
+    if (restoreFrom)
+      return [
+        ...staged,
+        "--cap-add",
+        "ALL",
+        "--",
+        ...WITH_PROC_IN_BOTH,
+        ...skippingPids(restoreFrom.checkpoint),
+        ...sockets,
+      ];
+    const capabilities = capabilityFlags(["SYS_ADMIN", "SYS_CHROOT", "SETUID", "SETGID"]);
     return [
-      ...this.mounts,
-      ...mounts,
-      ...capabilityFlags(["SYS_ADMIN", "SYS_CHROOT", "SETUID", "SETGID"]),
+      ...staged,
+      ...capabilities,
       "--",
       ...sockets,
-      ...enterImage(owner),
+      ...(mayBeSaved ? chrootIntoImage(owner) : switchToImage(owner)),
     ];
   }
 
@@ -204,17 +219,6 @@ function becomeUser(owner: Owner, staysRoot: boolean): string[] {
     ...(staysRoot ? ["--cap-add", "ALL"] : capabilityFlags(["SYS_ADMIN", "SETUID", "SETGID", "SETPCAP"])),
     ...["--", "unshare", "--mount-proc"],
     ...(staysRoot ? [] : asUser(owner)),
-  ];
-}
-
-/** A plain chroot would leave the system's folders above the root, and the kernel would then allow no sandbox within this one. */
-function enterImage({ uid, gid }: Owner): string[] {
-  const enter = `setpriv --inh-caps=-all unshare --root=. --mount-proc --setgid=${gid} --setuid=${uid}`;
-  return [
-    "/bin/sh",
-    "-c",
-    `cd ${IMAGE_STAGE} && mount --no-mtab --no-canonicalize --move . / && exec ${enter} "$@"`,
-    "sh",
   ];
 }
 

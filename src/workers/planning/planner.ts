@@ -1,7 +1,6 @@
 import { basename } from "node:path";
 import { fromWorkingDirectory } from "../../base/paths/resolve-path.js";
 import type { Job } from "../../jobs/job.js";
-import { resolvedImageOf } from "../../reapi/container-image.js";
 import type { DirectorySource } from "../../reapi/directory.js";
 import { propertyValue, WorkerProperty } from "../../reapi/platform.js";
 import { resolveInput } from "../../reapi/resolve-input.js";
@@ -68,8 +67,7 @@ export class WorkerPlanner {
   ): Promise<{ key: WorkerKey; settings: WorkerSettings; flagFiles: readonly string[] } | OneShot> {
     const { profiles, perActionVariables } = this.options;
     if (!asksForWorker(job.platform)) return { oneShot: "the action does not ask for a worker" };
-    // CRIU would have to run in the image, as root.
-    const settings = { ...settingsFor(job, profiles), ...(resolvedImageOf(job.platform) && { snapshots: false }) };
+    const settings = settingsFor(job, profiles);
     if (settings.never) return { oneShot: "its profile says never to use a worker" };
     const { startup, flagFiles } = splitArguments(job.command.argv.slice(1));
     if (flagFiles.length === 0) return { oneShot: "the command has no flag file, so there is no request to send" };

@@ -203,6 +203,7 @@ export class Worker {
       workingDirectory,
       root,
       network: asksForNetwork(platform),
+      mayBeSaved: this.spec.usesSnapshots && this.parts.snapshots !== undefined,
       image: resolvedImageOf(platform),
     };
     const onFirstRead = async (): Promise<void> => home.noteStartUp?.();

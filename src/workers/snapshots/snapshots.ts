@@ -5,6 +5,7 @@ import { Code, hasCode, messageOf } from "../../base/errors.js";
 import type { Log } from "../../base/log.js";
 import type { PathList } from "../../base/paths/path-tree.js";
 import { formatBytes, formatDuration } from "../../base/units.js";
+import { resolvedImageOf } from "../../reapi/container-image.js";
 import type { Checkpoint } from "../../sandbox/checkpoint/checkpoint.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
 import { shortKey, type WorkerKey } from "../planning/worker-key.js";
@@ -86,7 +87,7 @@ export class Snapshots implements SnapshotSource {
         const fingerprint = systemFiles.fingerprint().catch(messageOf);
         await snapshot.unpack(folder);
         if ((await fingerprint) !== snapshot.systemFiles) throw new Error("it was taken with other system files");
-        return sandbox.restore?.(root, { folder, checkpoint });
+        return sandbox.restore?.(root, { folder, checkpoint }, resolvedImageOf(key.platform));
       });
       const restoreMs = performance.now() - start;
       this.statuses.set(key.id, { requests, bytes, restoreMs });
