@@ -52,7 +52,24 @@ it("gives each client certificate its roles, over gRPC and HTTP, and refuses str
   expect(await status(undefined, "/healthz")).toBe(200);
 });
 
-// Debian's Bazel is built without the library that gRPC over TLS needs.
+it("builds under Bazel over mutual TLS, with the lines that it prints", async () => {
+  const folder = temporaryFolder();
+  const authority = certify(folder, "authority");
+  const [own, ci] = ["server", "ci"].map((name) => certify(folder, name, authority));
+  const server = await startHearth({ config: { tls: { ...own, clientCa: authority.cert } } });
+  const workspace = new Workspace({ BUILD: 'genrule(name = "hello", outs = ["hello.txt"], cmd = "echo hello > $@")' });
+  onTestFinished(() => workspace.dispose());
+  workspace.useRc([...server.bazelrc, `build --tls_certificate=${authority.cert}`]);
+  expect(await workspace.attempt("build", "//:hello")).toMatchObject({ succeeded: false });
+  const { processes } = await workspace.run(
+    "build",
+    "//:hello",
+    `--tls_client_certificate=${ci.cert}`,
+    `--tls_client_key=${ci.key}`,
+  );
+  expect([server.url, processes.remote, workspace.readOutput("hello.txt")]).toEqual([/^grpcs:/, 1, "hello\n"]);
+});
+
 it("lets Bazel in with an API key, and tells it what is missing without one", async () => {
   const key = "a-key-of-sixteen-characters";
   const server = await startHearth({

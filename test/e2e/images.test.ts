@@ -153,16 +153,19 @@ it("names the cause of each refusal", async () => {
   expect(readdirSync(join(server.dataDir, "container-images"))).toEqual(["blobs"]);
 });
 
-it("logs in with a Docker config", async () => {
-  const [locked, authFile] = [await Registry.start({ needsLogin: true }), join(temporaryFolder(), "config.json")];
-  onTestFinished(() => locked.dispose());
-  const { tagged } = await locked.push("private", { layers: [BASE, layer({ says: "private" })] });
-  writeFileSync(authFile, JSON.stringify({ auths: { [locked.host]: { auth: LOGIN.split(" ")[1] } } }));
-  expect(await says(await start({ registries: [locked.host] }), tagged)).toMatch(
-    /authentication required|unauthorized/,
-  );
-  expect(await says(await start({ registries: [locked.host], authFile }), tagged)).toBe("private");
-});
+it.each([{ needsLogin: true }, { tokenService: true }])(
+  "logs in with a Docker config to a registry with %j",
+  async (kind) => {
+    const [locked, authFile] = [await Registry.start(kind), join(temporaryFolder(), "config.json")];
+    onTestFinished(() => locked.dispose());
+    const { tagged } = await locked.push("private", { layers: [BASE, layer({ says: "private" })] });
+    writeFileSync(authFile, JSON.stringify({ auths: { [locked.host]: { auth: LOGIN.split(" ")[1] } } }));
+    expect(await says(await start({ registries: [locked.host] }), tagged)).toMatch(
+      /authentication required|unauthorized|invalid username/,
+    );
+    expect(await says(await start({ registries: [locked.host], authFile }), tagged)).toBe("private");
+  },
+);
 
 it("prefers the executor that has the image, and runs without one where the server ignores it", async () => {
   const { pinned } = await saying("near", "near");

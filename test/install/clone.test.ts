@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { execa } from "execa";
 import { expect, it } from "vitest";
 import { temporaryFolder } from "../support/fixtures.js";
 import { freshClone, npm, runAnActionOn } from "./installing.js";
@@ -11,4 +12,9 @@ it("starts from a fresh clone with `npm start`, and from the package that the cl
   const prefix = temporaryFolder();
   await npm(["install", "--global", "--prefix", prefix, join(clone, tarball)], prefix);
   expect(await runAnActionOn(join(prefix, "bin/hearth"), ["serve"], prefix)).toBe("installed\n");
+
+  // A later AWS SDK would need a newer Node.js, so the package brings its own.
+  expect((await execa("tar", ["-tf", join(clone, tarball)])).stdout).toContain(
+    "node_modules/@aws-sdk/core/package.json",
+  );
 });

@@ -1,11 +1,15 @@
 import type { ChildProcess } from "node:child_process";
-import { createHash } from "node:crypto";
+import { createHash, createPrivateKey, X509Certificate } from "node:crypto";
 import { once } from "node:events";
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
+import { createServer, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
 import { execaSync } from "execa";
+import { SignJWT } from "jose";
+import { certify } from "./certificates.js";
 import { makeTemporaryFolder, removeFolder, startProcess } from "./hearth.js";
 import { freePort } from "./redis.js";
 
@@ -72,14 +76,19 @@ export function digestOfBytes(bytes: Uint8Array): string {
 export class Registry {
   log = "";
   readonly folder = makeTemporaryFolder();
+  private tokens: Server | undefined;
+  private authorization = LOGIN;
   private process!: ChildProcess;
 
-  static async start({ needsLogin = false } = {}): Promise<Registry> {
+  /** With a token service, the password gets a token from that, and the registry takes only tokens. */
+  static async start({ needsLogin = false, tokenService = false } = {}): Promise<Registry> {
     const registry = new Registry(`127.0.0.1:${await freePort()}`);
     const [file, passwords] = [join(registry.folder, "config.yml"), join(registry.folder, "htpasswd")];
     const bcrypt = execaSync("perl", ["-e", 'print crypt("password", q($2b$04$) . "a" x 21 . "e")']).stdout;
     writeFileSync(passwords, `user:${bcrypt}\n`);
-    const auth = needsLogin ? { auth: { htpasswd: { realm: "test", path: passwords } } } : {};
+    const token = tokenService && (await registry.startTokenService());
+    const htpasswd = needsLogin && { realm: "test", path: passwords };
+    const auth = (token && { auth: { token } }) || (htpasswd && { auth: { htpasswd } });
     const storage = { filesystem: { rootdirectory: registry.folder } };
     writeFileSync(
       file,
@@ -119,7 +128,25 @@ export class Registry {
 
   async dispose(): Promise<void> {
     await this.stop();
+    this.tokens?.close();
     await removeFolder(this.folder);
+  }
+
+  /** Its one token is for the repository "private". */
+  private async startTokenService(): Promise<object> {
+    const { cert, key } = certify(this.folder, "tokens");
+    const access = [{ type: "repository", name: "private", actions: ["pull", "push"] }];
+    const token = await new SignJWT({ access, iss: "test", aud: "registry" })
+      .setProtectedHeader({ alg: "RS256", x5c: [new X509Certificate(readFileSync(cert)).raw.toString("base64")] })
+      .setExpirationTime("1h")
+      .sign(createPrivateKey(readFileSync(key)));
+    this.authorization = `Bearer ${token}`;
+    this.tokens = createServer(({ headers }, response) =>
+      headers.authorization === LOGIN ? response.end(JSON.stringify({ token })) : response.writeHead(401).end(),
+    );
+    await once(this.tokens.listen(0, "127.0.0.1"), "listening");
+    const realm = `http://127.0.0.1:${(this.tokens.address() as AddressInfo).port}/token`;
+    return { realm, service: "registry", issuer: "test", rootcertbundle: cert };
   }
 
   private async pushImage(
@@ -177,7 +204,7 @@ export class Registry {
     const response = await fetch(url, {
       method,
       body: body ? new Uint8Array(body) : null,
-      headers: { authorization: LOGIN, "content-type": type },
+      headers: { authorization: this.authorization, "content-type": type },
     });
     if (!response.ok) throw new Error(`the registry refuses ${url}: ${await response.text()}`);
     return response;
