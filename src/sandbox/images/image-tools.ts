@@ -1,6 +1,8 @@
 import { createHash } from "node:crypto";
+import { existsSync } from "node:fs";
 import { access, constants } from "node:fs/promises";
 import { homedir } from "node:os";
+import { join } from "node:path";
 import { execa } from "execa";
 import { isLoopback } from "../../base/address.js";
 import { MiB } from "../../base/units.js";
@@ -36,12 +38,12 @@ export class ImageTools {
 
   /** Into an OCI layout, which may have some of the layers already. From an index it takes this machine's image. */
   async pull(image: ImageReference, layout: string, signal: AbortSignal): Promise<void> {
-    const options = [
-      "--quiet",
-      "--retry-times=2",
-      "--dest-oci-accept-uncompressed-layers",
-      ...this.access(image, "--src-"),
-    ];
+    const umoci = Buffer.from(await this.run("umoci", ["--version"], signal)).toString();
+    // Most distributions have a umoci that cannot read zstd.
+    const recompression = /version 0\.[0-4]\./.test(umoci)
+      ? ["--dest-compress-format=gzip", "--dest-compress-level=1"]
+      : ["--dest-oci-accept-uncompressed-layers"];
+    const options = ["--quiet", "--retry-times=2", ...recompression, ...this.access(image, "--src-")];
     await this.run(
       "skopeo",
       ["--insecure-policy", "copy", ...options, formatImageReference(image), `oci:.:${NAME}`],
@@ -62,9 +64,12 @@ export class ImageTools {
 
   private access({ registry }: ImageReference, prefix: string): string[] {
     const host = registry.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
+    // Left to itself, skopeo looks in further places, and fails if one is closed to this user.
+    const authFile =
+      this.authFile ?? [join(process.env.DOCKER_CONFIG ?? join(homedir(), ".docker"), "config.json")].find(existsSync);
     return [
       `${prefix}tls-verify=${!isLoopback({ host, port: 0 })}`,
-      ...(this.authFile ? [`--authfile=${this.authFile}`] : []),
+      authFile ? `--authfile=${authFile}` : `${prefix}no-creds`,
     ];
   }
 
@@ -87,7 +92,7 @@ export class ImageTools {
   }
 }
 
-/** A process that has changed its user may have kept another's home, in which skopeo would fail to look for credentials. */
+/** A process that has changed its user may have kept another's home, in which skopeo would fail to look for its settings. */
 function usableHome(): Promise<string> {
   return access(homedir(), constants.X_OK).then(homedir, () => "/nonexistent");
 }
