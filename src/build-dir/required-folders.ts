@@ -11,7 +11,11 @@ export function requiredFolders({ workingDirectory, outputs }: Command): Set<str
 }
 
 export async function makeRequiredFolders(root: Folder, command: Command): Promise<void> {
-  for (const path of requiredFolders(command)) {
+  await makeFolders(root, requiredFolders(command));
+}
+
+export async function makeFolders(root: Folder, paths: Iterable<string>): Promise<void> {
+  for (const path of paths) {
     const made = await visitFolder(root, { path, create: true, use: async () => true });
     if (!made) throw invalidArgument(`${quote(path)} must be a directory for the command, but an input is in the way`);
     await pace();

@@ -51,8 +51,25 @@ export function banner(started: Started, config: Config): string {
     "",
     ...bazelrc,
     "",
+    ...(cache && executor
+      ? ["Or, for Buck2, to your .buckconfig:", "", ...buckconfig(cache, executor, config), ""]
+      : []),
     "",
   ].join("\n");
+}
+
+/** Buck2 refuses grpcs://, and has a key for TLS instead. */
+function buckconfig(cache: string, executor: string, { tls, defaultDigestFunction }: Config): string[] {
+  const plain = (url: string): string => url.replace(/^grpcs:/, "grpc:");
+  return [
+    "[buck2_re_client]",
+    `engine_address = ${plain(executor)}`,
+    `action_cache_address = ${plain(cache)}`,
+    `cas_address = ${plain(cache)}`,
+    `tls = ${Boolean(tls)}`,
+    "[buck2]",
+    `digest_algorithms = ${defaultDigestFunction.toUpperCase()}`,
+  ];
 }
 
 export function pagesUrl(http: Address, { publicUrl, tls }: Config): string {

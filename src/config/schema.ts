@@ -49,6 +49,7 @@ const workers = z.strictObject({
   cancelGrace: duration.prefault("10s"),
   silenceTimeout: duration.prefault("20s"),
   perActionVariables: names.default([]),
+  perActionFiles: names.default([]),
   prewarm: flag.default(true),
   snapshots: snapshots.prefault({}),
   auditRate: decimal(0, 1).default(0),
@@ -163,6 +164,9 @@ export const configSchema = z.strictObject({
   logLevel: choice(["debug", "info", "warn", "error"]).default("info"),
   store: z.string().default(LOCAL_STORE).describe("The store that clients use."),
   stores,
+  defaultDigestFunction: choice(["sha256", "blake3"])
+    .default("sha256")
+    .describe("For 32-byte hashes from a gRPC client that never names its function, such as Buck2."),
   uploadExpiry: duration.prefault("10m").describe("How long an interrupted upload can be resumed."),
   stallTimeout: duration.prefault("2m").describe("How long a transfer may make no progress."),
   execution: execution.prefault({}),

@@ -2,6 +2,7 @@ import { millisOf } from "../base/time.js";
 import { formatDigestName } from "../reapi/digest.js";
 import { parseReadName } from "../reapi/resource-name.js";
 import { bep } from "../reapi/wire/messages.js";
+import type { TestAttempt } from "./history/records.js";
 import { type BuildAttributes, type BuildRecord, type NamedFile, type Records, safeKey } from "./history/records.js";
 import { redact } from "./redact.js";
 
@@ -24,7 +25,13 @@ export function recordsOf(event: bep.BuildEvent, sequenceNumber: number): BuildR
   return [...(summary ? [{ kind: "facts", key, value: summary } as const] : []), ...detailsIn(event, key)];
 }
 
-function attributesIn({ id, started, finished, aborted }: bep.BuildEvent): BuildAttributes | undefined {
+function attributesIn({
+  id,
+  started,
+  finished,
+  aborted,
+  workspaceStatus,
+}: bep.BuildEvent): BuildAttributes | undefined {
   const brief = (text: string | null | undefined): string => (text ?? "").slice(0, MAX_ATTRIBUTE_LENGTH);
   if (started) {
     const startMs = started.startTime ? millisOf(started.startTime) : undefined;
@@ -34,6 +41,8 @@ function attributesIn({ id, started, finished, aborted }: bep.BuildEvent): Build
     const exit = { name: brief(finished.exitCode?.name), code: finished.exitCode?.code ?? 0 };
     return { exit, endMs: finished.finishTime ? millisOf(finished.finishTime) : undefined };
   }
+  const user = workspaceStatus?.item?.find(({ key }) => key === "BUILD_USER")?.value;
+  if (user) return { user: brief(user) };
   const patterns = id?.pattern ? { patterns: id.pattern.pattern?.slice(0, 20).map(brief) } : undefined;
   if (!aborted || ROUTINE_ABORTS.includes(aborted.reason ?? AbortReason.UNKNOWN)) return patterns;
   const reason = [words(AbortReason[aborted.reason ?? 0]), aborted.description].filter(Boolean).join(": ");
@@ -55,6 +64,7 @@ function* detailsIn(event: bep.BuildEvent, key: string): Iterable<BuildRecord> {
   if (label && aborted)
     yield { kind: "target", key, value: { label, status: words(AbortReason[aborted.reason ?? 0]), fileSets: [] } };
   if (testSummary) yield { kind: "test", key, value: testOf(id?.testSummary?.label ?? "", testSummary) };
+  if (event.testResult) yield { kind: "testAttempt", key, value: attemptOf(id?.testResult ?? {}, event.testResult) };
   if (action && !action.success) {
     const { label, primaryOutput: output } = new bep.BuildEventId.ActionCompletedId(id?.actionCompleted ?? {});
     const logs = filesOf([action.stdout, action.stderr]);
@@ -82,6 +92,13 @@ function testOf(label: string, fields: bep.TestSummary.$Properties): Records["te
     cachedRuns: totalNumCached,
     logs: filesOf([...failed, ...passed].map((file) => ({ ...file, name: "test.log" }))),
   };
+}
+
+function attemptOf(id: bep.BuildEventId.TestResultId.$Properties, result: bep.TestResult.$Properties): TestAttempt {
+  const { label, run, shard, attempt } = new bep.BuildEventId.TestResultId(id);
+  const status = words(bep.TestStatus[result.status ?? 0]);
+  const files = status === "passed" ? [] : filesOf(result.testActionOutput);
+  return { label, run, shard, attempt, status, files };
 }
 
 function metricsOf(metrics: bep.BuildMetrics.$Properties): Records["metrics"] {

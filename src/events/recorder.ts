@@ -1,16 +1,20 @@
-import { invalidArgument, messageOf } from "../base/errors.js";
+import { LRUCache } from "lru-cache";
+import { Code, invalidArgument, messageOf } from "../base/errors.js";
 import type { Log } from "../base/log.js";
 import type { Origin } from "../jobs/job.js";
 import type { ActionId } from "../reapi/action-id.js";
+import type { Digest } from "../reapi/digest.js";
 import { formatDigestName } from "../reapi/digest.js";
 import { type ActionResult, bep, type bes, decode, type ExecuteResponse, encode, re } from "../reapi/wire/messages.js";
 import type { BlobStore } from "../storage/blobs/blob-store.js";
 import { loadAction } from "../storage/inputs/load-action.js";
 import { recordsOf } from "./bazel-events.js";
-import { type BuildAttributes, type BuildRecord, buildIdOf, type Entry } from "./history/records.js";
+import type { ActionRecord } from "./history/records.js";
+import { type BuildAttributes, type BuildRecord, buildIdOf, type Entry, safeKey } from "./history/records.js";
 import { summarizeRun } from "./run-summary.js";
 
 const MAX_OUTPUTS_KEPT = 100;
+const TEST_MNEMONIC = "TestRunner";
 
 export interface Answer extends ActionId {
   readonly origin: Origin;
@@ -26,7 +30,17 @@ export interface RecorderParts {
 
 /** Turns what clients send and are told into history. Nothing that goes wrong with that reaches a client. */
 export class Recorder {
+  private readonly begun = new LRUCache<string, true>({ max: 1000 });
+
   constructor(private readonly parts: RecorderParts) {}
+
+  /** A build that sends no events has a page from its first action's start. */
+  asked({ origin, instanceName, caller }: Omit<Answer, "response">): void {
+    const build = buildIdOf(origin.invocationId, instanceName);
+    if (this.begun.has(`${build} ${instanceName}`)) return;
+    this.begun.set(`${build} ${instanceName}`, true);
+    this.parts.add({ build, instanceName, caller, atMs: Date.now(), records: [] });
+  }
 
   answered(answer: Answer): void {
     this.recordAction(answer).catch((error: unknown) => this.skip(error));
@@ -92,6 +106,7 @@ export class Recorder {
       endMs: phases.at(-1)?.endMs ?? atMs,
       queuedMs: queue ? queue.endMs - queue.startMs : 0,
       timeSavedMs,
+      test: origin.mnemonic === TEST_MNEMONIC ? await this.verdictOf(actionDigest, response) : undefined,
     };
     // The same when a client that has reconnected is told of the same run again.
     const key = `${digest} ${phases[0]?.endMs ?? 0}`;
@@ -101,6 +116,14 @@ export class Recorder {
       { kind: "run", key, value: run },
     ];
     this.parts.add({ build: buildIdOf(origin.invocationId, instanceName), instanceName, caller, atMs, records });
+  }
+
+  /** Not by the action's digest, which differs when a client has its tests run again by not caching them. */
+  private async verdictOf(actionDigest: Digest, { status, result }: ExecuteResponse): Promise<ActionRecord["test"]> {
+    if (status?.code && status.code !== Code.DEADLINE_EXCEEDED) return undefined;
+    const loaded = await loadAction(this.parts.blobs, actionDigest).catch(() => undefined);
+    const passed = !status?.code && !result?.exitCode;
+    return loaded && { inputs: safeKey(`${loaded.commandDigest.hash} ${loaded.inputRoot.hash}`), passed };
   }
 
   private async firstOutput({ actionDigest }: ActionId, result: ActionResult): Promise<string> {

@@ -1,10 +1,20 @@
+import { Code, HearthError } from "../base/errors.js";
 import { successOf } from "../reapi/action-result.js";
 import { formatDigestName } from "../reapi/digest.js";
+import { statusOf } from "../reapi/status.js";
 import type { ExecuteResponse } from "../reapi/wire/messages.js";
 import type { ServerMetrics } from "./export/server-metrics.js";
 import { buildIdOf } from "./history/records.js";
 import { actionPath } from "./links.js";
 import type { Answer, Recorder } from "./recorder.js";
+
+/** Clients try again after the others. */
+const FINAL_REFUSALS: readonly Code[] = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.PERMISSION_DENIED];
+
+export interface Question extends Omit<Answer, "response"> {
+  /** As the client's RequestMetadata says. */
+  readonly toolName?: string | undefined;
+}
 
 /** Sees every answer that a client gets about an action. */
 export class ResponseObserver {
@@ -22,11 +32,18 @@ export class ResponseObserver {
       this.recorder.answered({ ...question, response: { result, cachedResult: true } });
   }
 
+  /** For an Execute call that has ended with an error, in place of a response. */
+  refused(question: Question, cause: unknown): void {
+    const error = HearthError.from(cause);
+    const response = { status: statusOf(error) };
+    if (FINAL_REFUSALS.includes(error.code) && isFinal(question, response))
+      this.recorder.answered({ ...question, response });
+  }
+
   /** Gives the response to send, which for a failure links to its page. */
-  executed(answer: Answer): ExecuteResponse {
+  executed(answer: Question & Answer): ExecuteResponse {
     const { actionDigest, instanceName, origin, response } = answer;
-    // A client that is asked for blobs uploads them and tries again, so that is not yet a result.
-    if (response.status?.details?.length) return response;
+    if (!isFinal(answer, response)) return response;
     this.recorder.answered(answer);
     if (successOf(response)) return response;
     const page =
@@ -34,4 +51,9 @@ export class ResponseObserver {
       actionPath(formatDigestName(actionDigest), instanceName, buildIdOf(origin.invocationId, instanceName));
     return { ...response, message: [response.message, `Action details: ${page}`].filter(Boolean).join("\n") };
   }
+}
+
+/** A client that is asked for blobs uploads them and tries again, unless it is Buck2. */
+function isFinal({ toolName }: Question, { status }: ExecuteResponse): boolean {
+  return !status?.details?.length || toolName === "buck2";
 }

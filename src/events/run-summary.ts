@@ -42,6 +42,10 @@ export function summarizeRun({ result, status, cachedResult }: ExecuteResponse):
   };
 }
 
+export function ranOnWorker(kind: ActionKind): boolean {
+  return kind === "warm" || kind === "restored" || kind === "cold";
+}
+
 function kindOf(use: hearthV1.WorkerUse | undefined): ActionKind {
   if (!use?.protocol) return "one-shot";
   if (use.restored) return "restored";

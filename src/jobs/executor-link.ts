@@ -38,6 +38,8 @@ export type Verdict = hearthV1.ToExecutor.Verdict.$Properties;
 
 /** An executor that an operator can ask, wherever it is connected. */
 export interface AdminTarget {
+  /** As a lease names it. */
+  readonly id: string;
   readonly name: string;
   ask(call: AdminCall): Promise<AdminReply>;
 }

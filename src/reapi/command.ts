@@ -89,10 +89,12 @@ function parseOutputs(message: re.Command, workingDirectory: string): DeclaredOu
     });
   if (message.outputPaths.length > 0) return declare(message.outputPaths, "any");
 
-  const directories = new Set(message.outputDirectories);
-  const both = message.outputFiles.find((path) => directories.has(path));
-  if (both !== undefined) throw invalidArgument(`output path ${quote(both)} is declared as a file and as a directory`);
-  return [...declare(message.outputFiles, "file"), ...declare(message.outputDirectories, "directory")];
+  // Buck2 puts a path in both lists when it does not know its kind.
+  const { outputFiles: files, outputDirectories: directories } = message;
+  const isDirectory = new Set(directories);
+  const either = new Set(files.filter((path) => isDirectory.has(path)));
+  const only = (paths: string[]): string[] => paths.filter((path) => !either.has(path));
+  return [...declare(only(files), "file"), ...declare(only(directories), "directory"), ...declare([...either], "any")];
 }
 
 function parseOutputNodeProperty(name: string): OutputNodeProperty {

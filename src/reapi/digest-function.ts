@@ -30,7 +30,7 @@ export const SHA256: DigestFunction = fromOpenSsl("sha256", re.DigestFunction.Va
 
 type Blake = { Blake3Hasher: new () => Hasher };
 
-const BLAKE3: DigestFunction = {
+export const BLAKE3: DigestFunction = {
   name: "blake3",
   wireValue: re.DigestFunction.Value.BLAKE3,
   hashLength: 64,

@@ -5,7 +5,10 @@ class MissingInputsError extends HearthError {
   constructor(readonly missing: readonly Digest[]) {
     const first = `${missing[0]?.hash}/${missing[0]?.size}`;
     const subject = missing.length === 1 ? `blob ${first}` : `${missing.length} blobs (the first is ${first})`;
-    super(Code.FAILED_PRECONDITION, `the cache lacks ${subject} of this action. Upload and retry.`);
+    super(
+      Code.FAILED_PRECONDITION,
+      `the cache lacks ${subject} of this action. Upload and retry. Buck2 does so only after \`buck2 kill\`.`,
+    );
   }
 }
 

@@ -3,6 +3,7 @@ import { invalidArgument, quote } from "../base/errors.js";
 import { MiB } from "../base/units.js";
 
 export const MAX_GRPC_MESSAGE_BYTES: number = 64 * MiB;
+export const USER_AGENT = "hearth";
 const CHECK_INTERVAL_MS = 1000;
 /** grpc-js would wait for minutes on a server that accepts a connection and then says nothing. */
 const MAX_CHECKS_WHILE_CONNECTING = 5;
@@ -90,6 +91,7 @@ export class RenewingChannel {
         "grpc.max_receive_message_length": MAX_GRPC_MESSAGE_BYTES,
         // A proxy from the environment would take loopback traffic off the machine.
         "grpc.enable_http_proxy": 0,
+        "grpc.primary_user_agent": USER_AGENT,
         "grpc.use_local_subchannel_pool": 1,
         "grpc-node.flow_control_window": 2 * MiB,
         "grpc.initial_reconnect_backoff_ms": 200,

@@ -1,6 +1,7 @@
 import { type Address, formatAddress } from "../base/address.js";
 import { failedPrecondition, type HearthError, messageOf } from "../base/errors.js";
 import type { Log } from "../base/log.js";
+import type { DigestFunction } from "../reapi/digest-function.js";
 import type { AccessLog } from "./access/access-log.js";
 import type { Authenticator } from "./access/authenticator.js";
 import type { Quotas } from "./access/quotas.js";
@@ -21,6 +22,7 @@ export interface ListenerOptions {
   readonly accessLog?: AccessLog | undefined;
   /** Without authentication, HTTP answers only to these names and to IP addresses. */
   readonly hostNames?: readonly string[] | undefined;
+  readonly defaultDigestFunction?: DigestFunction | undefined;
   readonly stallTimeoutMs: number;
   readonly log: Log;
 }

@@ -1,5 +1,5 @@
-import type { NamedFile } from "../events/history/records.js";
-import { blobPath } from "../events/links.js";
+import type { ActionRecord, NamedFile } from "../events/history/records.js";
+import { actionPath, blobPath } from "../events/links.js";
 import { type Content, type Html, html } from "./html.js";
 
 export interface Page {
@@ -47,6 +47,22 @@ export function folded(title: string, content: Content, isOpen = false): Html {
   return html`<details ${isOpen && "open"}><summary>${title}</summary>${content}</details>`;
 }
 
+/** One item of a list, with a heading made of those parts that are given. */
+export function card(parts: readonly Content[], content: Content, isOpen = true): Html {
+  const heading = parts.filter(Boolean).map((part) => html`<span>${part}</span> `);
+  return content
+    ? html`<details class="card" ${isOpen && "open"}><summary>${heading}</summary>${content}</details>`
+    : html`<div class="card">${heading}</div>`;
+}
+
+export function actionLink(
+  action: Pick<ActionRecord, "digest" | "instanceName" | "target"> & { readonly output?: string },
+  build: string,
+): Html {
+  const { digest, instanceName, target, output } = action;
+  return link(actionPath(digest, instanceName, build), code(target || output || digest));
+}
+
 /** Those without a value are left out. */
 export function figures(values: Readonly<Record<string, Content>>): Html {
   const given = Object.entries(values).filter(([, value]) => value !== undefined && value !== false && value !== "");
@@ -57,7 +73,7 @@ export function table<Item>(items: readonly Item[], columns: Readonly<Record<str
   const row = (item: Item): Html =>
     html`<tr>${Object.values(columns).map((cell) => html`<td>${cell(item)}</td>`)}</tr>`;
   const heading = Object.keys(columns).map((name) => html`<th>${name}</th>`);
-  return html`<table><thead><tr>${heading}</tr></thead><tbody>${items.map(row)}</tbody></table>`;
+  return html`<div class="wide"><table><thead><tr>${heading}</tr></thead><tbody>${items.map(row)}</tbody></table></div>`;
 }
 
 export function fileList(files: readonly NamedFile[], instanceName: string): Content {

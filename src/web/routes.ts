@@ -16,7 +16,7 @@ import { STYLE } from "./style.js";
 const RESOURCES = [buildsResource, buildResource, actionResource, treeResource, farmResource, cacheResource];
 /** The pages have no scripts, so none can run. */
 const PAGE_POLICY =
-  "default-src 'none'; style-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+  "default-src 'none'; style-src 'self'; img-src data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
 
 export function pageRoutes(sources: Sources): Route[] {
   return [

@@ -22,11 +22,12 @@ dl { display: flex; flex-wrap: wrap; gap: 12px 40px; margin: 16px 0; }
 dd { margin: 0; font-size: 18px; font-weight: 600; }
 table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 5px 16px 5px 0; border-bottom: 1px solid var(--line); text-align: left; vertical-align: top; }
-td code, td a { overflow-wrap: anywhere; }
+td { white-space: nowrap; }
+td:has(code, a, div) { min-width: 12em; white-space: normal; overflow-wrap: anywhere; }
 code, pre { font: 12.5px/1.5 ui-monospace, monospace; }
 pre { margin: 8px 0; padding: 12px; max-height: 600px; overflow: auto; border-radius: 8px; background: #1b1c20; color: #dedbd5;
   white-space: pre-wrap; overflow-wrap: anywhere; }
-nav { display: flex; gap: 16px; margin: 8px 0; }
+nav { display: flex; flex-wrap: wrap; gap: 4px 16px; margin: 8px 0; }
 nav [aria-current] { font-weight: 700; color: var(--ink); }
 .badge { white-space: nowrap; }
 .badge::before { content: ""; display: inline-block; width: 9px; height: 9px; margin-right: 6px; border-radius: 50%;
@@ -36,10 +37,27 @@ nav [aria-current] { font-weight: 700; color: var(--ink); }
 .cold { --tone: var(--cold); }
 .cached, .succeeded, .passed, .built { --tone: var(--cached); }
 .failed, .timeout { --tone: var(--failed); }
-svg { width: 100%; }
+.wide { overflow-x: auto; }
+li { margin: 6px 0; overflow-wrap: anywhere; }
+.card { margin: 8px 0; padding: 8px 14px; border: 1px solid var(--line); border-radius: 8px; overflow-wrap: anywhere; }
+.card summary { margin: 0; font-size: inherit; font-weight: 400; }
+.card > span, .card > summary > span { margin-right: 10px; }
+.case { margin: 12px 0 4px; white-space: pre-wrap; }
+.case code { font-weight: 700; }
+form { display: flex; flex-wrap: wrap; align-items: end; gap: 8px 16px; margin: 16px 0; }
+label { display: grid; color: var(--dim); }
+input, select, button { height: 32px; padding: 0 10px; border: 1px solid var(--line); border-radius: 6px;
+  background: var(--paper); color: var(--ink); font: inherit; }
+input { width: 11em; }
+svg { width: 100%; min-width: 800px; }
 svg rect { fill: var(--tone, var(--one-shot)); }
 svg text { fill: var(--dim); font-size: 12px; }
 svg line { stroke: var(--line); }
+@media (max-width: 640px) {
+  header { gap: 16px; padding: 12px 16px; }
+  main { padding: 4px 16px 48px; }
+  dl { gap: 10px 24px; }
+}
 .bold { font-weight: 700; }
 .red { color: #ff7b72; } .green { color: #6fdd8b; } .yellow { color: #e3c565; } .blue { color: #79b8ff; }
 .magenta { color: #d9a2ff; } .cyan { color: #62d6e0; } .black { color: #8b8f98; }

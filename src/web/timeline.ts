@@ -48,7 +48,7 @@ export function timeline(actions: readonly ActionRecord[], build: string): Conte
     return html`<g transform="translate(0 ${AXIS_HEIGHT + index * LANE_HEIGHT})"><text y="14">${name.slice(-24)}</text>${bars}</g>`;
   });
   return [
-    html`<svg viewBox="0 0 ${LABEL_WIDTH + WIDTH} ${height}" role="img" aria-label="Actions by slot">${ticks}${rows}</svg>`,
+    html`<div class="wide"><svg viewBox="0 0 ${LABEL_WIDTH + WIDTH} ${height}" role="img" aria-label="Actions by slot">${ticks}${rows}</svg></div>`,
     lanes.size > names.length && note(`${lanes.size - names.length} more slots are not shown.`),
   ];
 }

@@ -55,9 +55,9 @@ function collectOutput(root: Folder, output: DeclaredOutput, uploader: OutputUpl
       const targetKind = await linkTargetKind(root, childPath(parentPath, name));
       if (targetKind) checkKind(output, targetKind);
       const link = { path, ...(await uploader.symlink(folder, name, info)) };
-      // API 2.0's fields are filled for every client, as the specification advises.
+      // Old and new fields are filled for every client: Buck2 may ask with the old ones, but reads only the new.
       const legacy = (targetKind ?? output.kind) === "directory" ? { directorySymlink: link } : { fileSymlink: link };
-      return output.kind === "any" ? { symlink: link, ...legacy } : legacy;
+      return { symlink: link, ...legacy };
     }
     checkKind(output, info.kind);
     const resolvedPath = lastName ? childPath(parentPath, lastName) : parentPath;

@@ -8,6 +8,7 @@ import { loadAction } from "../../storage/inputs/load-action.js";
 import { withServer } from "../connect.js";
 import { CLIENT_FLAGS, INSTANCE_FLAG } from "../flags.js";
 import { asJson, printable } from "../output.js";
+import { printLogs } from "../remote/action-logs.js";
 import { writeEntry } from "../remote/download.js";
 import { type RemoteStorage, remoteStorage } from "../remote/remote-storage.js";
 import { INPUT_FOLDER, reproductionScript } from "../remote/reproduction-script.js";
@@ -17,7 +18,7 @@ const DIGEST = { type: "string", demandOption: true, describe: "HASH/SIZE, as on
 
 export const actionCommand: CommandModule = {
   command: "action",
-  describe: "Show an action, or write it out to run by hand",
+  describe: "Show an action or its logs, or write it out to run by hand",
   builder: (parser: Argv) =>
     parser
       .options({ ...CLIENT_FLAGS, ...INSTANCE_FLAG })
@@ -34,6 +35,15 @@ export const actionCommand: CommandModule = {
             };
             process.stdout.write(argv.json ? asJson(details) : printable(describe(details)));
           }),
+      )
+      .command(
+        "logs <action>",
+        "Show what an action has printed, also while it runs",
+        (logs) =>
+          logs
+            .positional("action", { ...DIGEST, describe: "HASH/SIZE, or the //label of a target that is running" })
+            .option("follow", { alias: "f", type: "boolean", default: false, describe: "Go on until it has finished" }),
+        (argv) => withServer(argv, (client) => printLogs(client, argv)),
       )
       .command(
         "reproduce <digest> <folder>",
@@ -54,7 +64,7 @@ export const actionCommand: CommandModule = {
             );
           }),
       )
-      .demandCommand(1, "name an action command: show or reproduce"),
+      .demandCommand(1, "name an action command: show, logs or reproduce"),
   handler: () => {},
 };
 

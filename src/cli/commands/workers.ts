@@ -3,6 +3,7 @@ import { formatBytes, formatDuration } from "../../base/units.js";
 import { hearthV1 } from "../../reapi/wire/messages.js";
 import { Methods } from "../../reapi/wire/methods.js";
 import type { GrpcClient } from "../../rpc/grpc-client.js";
+import { HOW_TO_ASK_FOR_WORKERS } from "../../workers/planning/dialect.js";
 import { shortKey } from "../../workers/planning/worker-key.js";
 import { type ClientFlags, withServer } from "../connect.js";
 import { CLIENT_FLAGS } from "../flags.js";
@@ -48,8 +49,7 @@ async function listPools(client: GrpcClient, json: boolean): Promise<string> {
     process.stderr.write(`hearth: executor ${printable(name)} does not answer, and is left out\n`);
   const pools = reply.pools.map(summarize);
   if (json) return asJson(pools);
-  if (pools.length === 0)
-    return "No action has asked for a worker yet. Is --experimental_remote_mark_tool_inputs in your .bazelrc?\n";
+  if (pools.length === 0) return `No action has asked for a worker yet. ${HOW_TO_ASK_FOR_WORKERS}\n`;
   const table = formatTable([
     ["KEY", "TOOL", "WORKERS", "REQUESTS", "WARM", "MEMORY", "TIME SAVED", "EXECUTOR", "RESTORED", "SNAPSHOT"],
     ...pools.map((pool) => [

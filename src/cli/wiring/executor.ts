@@ -16,6 +16,7 @@ import { Readiness } from "../../executor/readiness.js";
 import { routeToWorkers } from "../../executor/route-to-workers.js";
 import { mayBeExecutorsFault } from "../../jobs/blame.js";
 import type { ExecutorLink } from "../../jobs/executor-link.js";
+import { LiveLogs } from "../../jobs/live-logs.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { CONTAINER_IMAGE, REGISTRY_PROPERTY } from "../../reapi/container-image.js";
 import { sortedPlatform, VIRTUAL_PROPERTIES } from "../../reapi/platform.js";
@@ -81,10 +82,12 @@ export async function startExecutor(
   const directoryPool = new DirectoryPool(machine.buildDirectories, isVirtual ? 3 * slots : 0);
   onStop(() => directoryPool.close());
   const { terminationGrace: terminationGraceMs } = config.executor;
+  const liveLogs = new LiveLogs();
   const oneShot = new OneShotRunner({
     ...outputs,
     ...machine,
     directoryPool,
+    liveLogs,
     maxLogBytes: limits.logSize,
     terminationGraceMs,
   });
@@ -112,6 +115,7 @@ export async function startExecutor(
     ...timeouts,
     pools,
     snapshots,
+    liveLogs,
     inputLists: new InputLists(directories),
   });
 
@@ -154,6 +158,7 @@ export async function startExecutor(
   warmUp(keyStore.entries().map(([id]) => id));
   const admin = {
     workers: new LocalWorkerAdmin(pools, keyStore, snapshots),
+    liveLogs,
     images: (): ImageStatus[] => machine.images?.list() ?? [],
     scratchStats: (): Promise<ScratchStats> => budget.stats(),
   };

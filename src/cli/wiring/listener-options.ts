@@ -2,6 +2,7 @@ import { createSecureContext } from "node:tls";
 import { formatAddress, isLoopback } from "../../base/address.js";
 import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../base/errors.js";
 import type { Config } from "../../config/schema.js";
+import { DIGEST_FUNCTIONS } from "../../reapi/digest-function.js";
 import { AccessLog } from "../../server/access/access-log.js";
 import { type AccessRules, Authenticator, OPEN_TO_ALL } from "../../server/access/authenticator.js";
 import { Quotas } from "../../server/access/quotas.js";
@@ -21,6 +22,7 @@ export async function listenerOptionsOf({ config, log, onStop }: Context): Promi
     quotas: new Quotas(config.callerLimits),
     accessLog,
     hostNames: isLoopbackOnly(config) ? ownNames(config) : undefined,
+    defaultDigestFunction: DIGEST_FUNCTIONS.find(({ name }) => name === config.defaultDigestFunction),
     stallTimeoutMs: config.stallTimeout,
     log,
   };

@@ -1,13 +1,15 @@
-import { Code, HearthError } from "../../base/errors.js";
+import { Code, HearthError, hasCode } from "../../base/errors.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { formatDigestName, parseDigestName } from "../../reapi/digest.js";
 import type { DirectorySource } from "../../reapi/directory.js";
-import { decode, type ExecuteResponse, re } from "../../reapi/wire/messages.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
 import type { ActionCache } from "../../storage/action-cache/action-cache.js";
 import type { BlobStore } from "../../storage/blobs/blob-store.js";
 import { type LoadedAction, loadAction } from "../../storage/inputs/load-action.js";
 import type { HistoryStore } from "../history/history-store.js";
-import { type ActionRecord, safeKey } from "../history/records.js";
+import type { RunPointer } from "../history/latest-runs.js";
+import type { Records } from "../history/records.js";
+import { type ActionRecord, responseIn, safeKey } from "../history/records.js";
 import { type Difference, diffActions } from "./action-diff.js";
 import {
   type CommandDetails,
@@ -42,17 +44,14 @@ export async function loadActionDetails(
   sources: DetailSources,
   build?: string,
 ): Promise<ActionDetails> {
-  const { blobs, actionCache, store } = sources;
+  const { blobs, store } = sources;
   const name = { digest: formatDigestName(action.actionDigest), instanceName: action.instanceName };
-  const found = store?.findRun(name, build && safeKey(build));
-  const candidate = found && store?.get(found.build, "action", found.key);
-  const record = candidate?.instanceName === action.instanceName ? candidate : undefined;
-  const run = found && record && store?.get(found.build, "run", found.key);
-
-  const loaded = await unlessGone(loadAction(blobs, action.actionDigest));
-  const response: ExecuteResponse | undefined = run
-    ? decode(re.ExecuteResponse, Buffer.from(run.response, "base64"), "a recorded response")
-    : await actionCache.get(action).then((result) => result && { result, cachedResult: true });
+  const { found, record, run } = runOf(action, store, build);
+  const response = await lastResponseOf(action, sources, build);
+  const loaded = await unlessGone(loadAction(blobs, action.actionDigest)).catch((error: unknown) =>
+    // If it was refused as malformed, its response says how.
+    response && hasCode(error, Code.INVALID_ARGUMENT) ? undefined : Promise.reject(error),
+  );
   if (!loaded && !response) throw new HearthError(Code.NOT_FOUND, `action ${name.digest} is not in the cache`);
   return {
     ...name,
@@ -64,6 +63,26 @@ export async function loadActionDetails(
       ? { digest: run.previous, differences: loaded && (await compare(run.previous, loaded, sources)) }
       : undefined,
   };
+}
+
+export async function lastResponseOf(
+  action: ActionId,
+  { store, actionCache }: DetailSources,
+  build?: string,
+): Promise<ExecuteResponse | undefined> {
+  const { run } = runOf(action, store, build);
+  return run ? responseIn(run) : actionCache.get(action).then((result) => result && { result, cachedResult: true });
+}
+
+function runOf(
+  { actionDigest, instanceName }: ActionId,
+  store: HistoryStore | undefined,
+  build: string | undefined,
+): { found?: RunPointer; record?: ActionRecord; run?: Records["run"] | undefined } {
+  const found = store?.findRun({ digest: formatDigestName(actionDigest), instanceName }, build && safeKey(build));
+  const record = found && store?.get(found.build, "action", found.key);
+  if (!found || record?.instanceName !== instanceName) return {};
+  return { found, record, run: store?.get(found.build, "run", found.key) };
 }
 
 function compare(

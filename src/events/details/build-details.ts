@@ -1,18 +1,18 @@
 import { KiB } from "../../base/units.js";
 import type { HistoryStore } from "../history/history-store.js";
-import type { ActionRecord, BuildSummary, NamedFile, Records } from "../history/records.js";
+import type { BuildSummary, NamedFile, Records } from "../history/records.js";
 
 const CONSOLE_TAIL_LENGTH = 512 * KiB;
 const MAX_LISTED = 2000;
 const MAX_FILES_PER_TARGET = 20;
 /** A server that was killed leaves its streams marked as open. */
 const SILENT_STREAM_MS = 3_600_000;
-const SILENT_CLIENT_MS = 60_000;
 
-export type BuildStatus = "running" | "succeeded" | "failed" | "aborted" | "cut off" | "ended";
+export const BUILD_STATUSES = ["running", "succeeded", "failed", "aborted", "cut off", "ended"] as const;
+export type BuildStatus = (typeof BUILD_STATUSES)[number];
 
 export interface BuildHeading extends BuildSummary {
-  /** "ended" is for a client that sends no events, and so no result. */
+  /** For a client that sends no events, and so no result, it is "failed" if an action has, and otherwise "ended". */
   readonly status: BuildStatus;
   readonly startMs: number;
   readonly durationMs: number;
@@ -34,18 +34,21 @@ export interface BuildDetails extends BuildHeading {
   readonly failures: readonly Records["failure"][];
 }
 
-export function headingOf(build: BuildSummary): BuildHeading {
+export function headingOf(build: BuildSummary, hasUnfinishedActions: boolean): BuildHeading {
   const { startMs = build.firstSeenMs, endMs = build.lastSeenMs } = build;
-  return { ...build, status: statusOf(build), startMs, durationMs: Math.max(endMs - startMs, 0) };
+  const status = statusOf(build, hasUnfinishedActions);
+  const durationMs = Math.max((status === "running" ? Date.now() : endMs) - startMs, 0);
+  // A caller's id is the kind of its credential, and then its name.
+  return { ...build, status, startMs, durationMs, user: build.user ?? /:(.*)/.exec(build.caller ?? "")?.[1] };
 }
 
-export async function loadBuildDetails(store: HistoryStore, build: BuildSummary): Promise<BuildDetails> {
+export async function loadBuildDetails(store: HistoryStore, build: BuildHeading): Promise<BuildDetails> {
   const { id } = build;
-  const [targets, tests] = [await all(store.list(id, "target")), await all(store.list(id, "test"))];
+  const [targets, tests] = [await store.all(id, "target"), await store.all(id, "test")];
   return {
-    ...headingOf(build),
-    options: (await all(store.list(id, "options")))[0] ?? [],
-    metrics: (await all(store.list(id, "metrics")))[0] ?? {},
+    ...build,
+    options: (await store.all(id, "options"))[0] ?? [],
+    metrics: (await store.all(id, "metrics"))[0] ?? {},
     console: await consoleOf(store, id),
     targets: worstFirst(targets, "built").map(({ label, status, fileSets }) => ({
       label,
@@ -55,28 +58,24 @@ export async function loadBuildDetails(store: HistoryStore, build: BuildSummary)
     targetCount: targets.length,
     tests: worstFirst(tests, "passed"),
     testCount: tests.length,
-    failures: (await all(store.list(id, "failure"))).slice(0, MAX_LISTED),
+    failures: (await store.all(id, "failure")).slice(0, MAX_LISTED),
   };
 }
 
-/** The failed ones first, and then the slowest. */
-export async function actionsOf(store: HistoryStore, id: string): Promise<ActionRecord[]> {
-  const rank = ({ kind, startMs, endMs }: ActionRecord): number =>
-    kind === "failed" ? Number.MAX_SAFE_INTEGER : endMs - startMs;
-  return (await all(store.list(id, "action"))).sort((left, right) => rank(right) - rank(left));
-}
-
-function statusOf({ exit, abortedBecause, stream, lastSeenMs }: BuildSummary): BuildStatus {
+function statusOf(
+  { exit, abortedBecause, stream, lastSeenMs, actions }: BuildSummary,
+  hasUnfinishedActions: boolean,
+): BuildStatus {
   if (exit) return exit.code === 0 ? "succeeded" : exit.name === "INTERRUPTED" ? "aborted" : "failed";
-  const silentMs = Date.now() - lastSeenMs;
-  if (!stream) return silentMs < SILENT_CLIENT_MS ? "running" : "ended";
-  if (stream === "open" && silentMs < SILENT_STREAM_MS) return "running";
+  if (!stream && hasUnfinishedActions) return "running";
+  if (!stream) return actions.failed ? "failed" : "ended";
+  if (stream === "open" && Date.now() - lastSeenMs < SILENT_STREAM_MS) return "running";
   return abortedBecause || stream === "finished" ? "aborted" : "cut off";
 }
 
 async function consoleOf(store: HistoryStore, id: string): Promise<string> {
   let text = "";
-  for await (const chunk of store.list(id, "console", true)) {
+  for await (const [, chunk] of store.list(id, "console", true)) {
     text = chunk + text;
     if (text.length > CONSOLE_TAIL_LENGTH) return `[The start is left out.]\n${text.slice(-CONSOLE_TAIL_LENGTH)}`;
   }
@@ -95,10 +94,4 @@ function filesIn(store: HistoryStore, id: string, roots: readonly string[]): Nam
 
 function worstFirst<Item extends { readonly status: string }>(items: Item[], good: string): Item[] {
   return items.sort((left, right) => Number(left.status === good) - Number(right.status === good)).slice(0, MAX_LISTED);
-}
-
-async function all<Item>(items: AsyncIterable<Item>): Promise<Item[]> {
-  const list: Item[] = [];
-  for await (const item of items) list.push(item);
-  return list;
 }

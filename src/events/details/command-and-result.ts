@@ -83,8 +83,12 @@ export function unlessGone<Value>(reading: Promise<Value>): Promise<Value | unde
   );
 }
 
-async function tailOf(blobs: BlobStore, digest: Digest): Promise<Omit<LogExcerpt, "name">> {
-  const start = Math.max(digest.size - LOG_TAIL_BYTES, 0);
+export async function tailOf(
+  blobs: BlobStore,
+  digest: Digest,
+  maxBytes: number = LOG_TAIL_BYTES,
+): Promise<Omit<LogExcerpt, "name">> {
+  const start = Math.max(digest.size - maxBytes, 0);
   const bytes = await unlessGone(concatChunks(blobs.read(digest, { start, end: digest.size })));
   return { blob: formatDigestName(digest), text: bytes?.toString(), isCut: start > 0 };
 }

@@ -4,6 +4,8 @@ import type { Database, RootDatabase } from "lmdb";
 import { pace } from "../../base/async/pace.js";
 import { readVersioned, writeVersioned } from "../../base/os/versioned-file.js";
 import { openLmdb, transact } from "../../storage/backends/disk/open-lmdb.js";
+import type { RunPointer } from "./latest-runs.js";
+import { LatestRuns } from "./latest-runs.js";
 import { hasEvents, mayChange, NAMESAKE_MARK, namesakeId } from "./ownership.js";
 import {
   type ActionRecord,
@@ -29,19 +31,13 @@ export interface HistoryRetention {
 
 type RecordKey = [build: string, kind: string, key: string];
 
-interface RunPointer {
-  readonly build: string;
-  readonly key: string;
-}
-
 /** The builds that this server knows of, in LMDB. */
 export class HistoryStore {
   private readonly builds: Database<BuildSummary, string>;
   /** The bytes of each build, the oldest first. */
   private readonly ages: Database<number, [firstSeenMs: number, build: string]>;
   private readonly records: Database<unknown, RecordKey>;
-  /** The last run of each action, and of each output. */
-  private readonly latest: Database<RunPointer, string>;
+  readonly latest: LatestRuns;
 
   static async open(folder: string, retention: HistoryRetention): Promise<HistoryStore> {
     const marker = { ...FORMAT, path: join(folder, "format.json") };
@@ -57,7 +53,9 @@ export class HistoryStore {
     this.builds = root.openDB("builds", { encoding: "json" });
     this.ages = root.openDB("ages", { encoding: "json" });
     this.records = root.openDB("records", { encoding: "json" });
-    this.latest = root.openDB("latest", { encoding: "json" });
+    this.latest = new LatestRuns(root.openDB("latest", { encoding: "json" }), ({ build, key }) =>
+      this.get(build, "action", key),
+    );
   }
 
   add(entries: readonly Entry[]): Promise<void> {
@@ -90,21 +88,31 @@ export class HistoryStore {
   }
 
   /** By key, or the reverse. */
-  async *list<Kind extends keyof Records>(build: string, kind: Kind, reverse = false): AsyncIterable<Records[Kind]> {
+  async *list<Kind extends keyof Records>(
+    build: string,
+    kind: Kind,
+    reverse = false,
+  ): AsyncIterable<[key: string, Records[Kind]]> {
     const [first, last] = [
       [build, kind, ""],
       [build, kind, LAST],
     ];
     const range = reverse ? { start: last, end: first, reverse } : { start: first, end: last };
-    for (const { value } of this.records.getRange({ ...range, snapshot: false })) {
-      yield value as Records[Kind];
+    for (const { key, value } of this.records.getRange({ ...range, snapshot: false })) {
+      yield [key[2], value as Records[Kind]];
       await pace();
     }
   }
 
+  async all<Kind extends keyof Records>(build: string, kind: Kind): Promise<Records[Kind][]> {
+    const values: Records[Kind][] = [];
+    for await (const [, value] of this.list(build, kind)) values.push(value);
+    return values;
+  }
+
   /** In that build, or else the last anywhere. */
   findRun(action: Pick<ActionRecord, "digest" | "instanceName">, build?: string): RunPointer | undefined {
-    if (!build) return this.latest.get(indexKey("digest", action));
+    if (!build) return this.latest.ofAction(action);
     const prefix = action.digest;
     const [found] = this.records.getKeys({
       start: [build, "action", prefix + LAST],
@@ -161,7 +169,7 @@ export class HistoryStore {
     if (kind === "facts") return { ...build, ...value };
     if (this.records.doesExist([build.id, kind, key])) return build;
     if (build.bytes > this.retention.maxSize / 4) return { ...build, isTruncated: true };
-    const stored = kind === "run" ? { ...value, previous: this.noteRun({ build: build.id, key }) } : value;
+    const stored = kind === "run" ? { ...value, previous: this.latest.note({ build: build.id, key }) } : value;
     void this.records.put([build.id, kind, key], stored);
     const grown = { ...build, bytes: build.bytes + sizeOf(stored) };
     if (kind !== "action") return grown;
@@ -169,35 +177,18 @@ export class HistoryStore {
     return { ...grown, actions, timeSavedMs: build.timeSavedMs + value.timeSavedMs };
   }
 
-  /** Makes it the latest, and gives the digest that its output's action had before. */
-  private noteRun(run: RunPointer): string | undefined {
-    const action = this.get(run.build, "action", run.key);
-    if (!action) return undefined;
-    const last = action.output ? this.latest.get(indexKey("output", action)) : undefined;
-    void this.latest.put(indexKey("digest", action), run);
-    void this.latest.put(indexKey("output", action), run);
-    return last && this.get(last.build, "action", last.key)?.digest;
-  }
-
   /** Gives whether any of the build is left. */
   private dropSome([firstSeenMs, id]: [number, string]): boolean {
     const some = [...this.records.getRange({ start: [id], end: [id, LAST], limit: RECORDS_PER_STEP })];
     for (const { key, value } of some) {
       void this.records.remove(key);
-      for (const by of key[1] === "action" ? (["digest", "output"] as const) : []) {
-        const index = indexKey(by, value as ActionRecord);
-        if (this.latest.get(index)?.build === id) void this.latest.remove(index);
-      }
+      if (key[1] === "action") this.latest.forget(value as ActionRecord, id);
     }
     if (some.length === RECORDS_PER_STEP) return true;
     void this.builds.remove(id);
     void this.ages.remove([firstSeenMs, id]);
     return false;
   }
-}
-
-function indexKey(by: "digest" | "output", action: Partial<ActionRecord>): string {
-  return safeKey(JSON.stringify([by, action.instanceName, action[by]]));
 }
 
 function sizeOf(value: unknown): number {

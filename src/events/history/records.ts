@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { decode, type ExecuteResponse, re } from "../../reapi/wire/messages.js";
 import type { ActionKind } from "../run-summary.js";
 
 /** Everything in this file is a stored format, on disk and in Redis. */
@@ -6,6 +7,8 @@ import type { ActionKind } from "../run-summary.js";
 export interface BuildAttributes {
   readonly command?: string;
   readonly toolVersion?: string;
+  /** As its client says. */
+  readonly user?: string;
   readonly patterns?: readonly string[];
   readonly startMs?: number;
   readonly endMs?: number;
@@ -35,6 +38,18 @@ export interface ActionRecord {
   readonly endMs: number;
   readonly queuedMs: number;
   readonly timeSavedMs: number;
+  /** For a test that came to a verdict. `inputs` stands for its command and its input root. */
+  readonly test?: { readonly inputs: string; readonly passed: boolean } | undefined;
+}
+
+/** One attempt at one shard of a test. The numbers count from 1. */
+export interface TestAttempt {
+  readonly label: string;
+  readonly run: number;
+  readonly shard: number;
+  readonly attempt: number;
+  readonly status: string;
+  readonly files: readonly NamedFile[];
 }
 
 export interface Records {
@@ -51,6 +66,7 @@ export interface Records {
     readonly cachedRuns: number;
     readonly logs: readonly NamedFile[];
   };
+  readonly testAttempt: TestAttempt;
   readonly failure: {
     readonly label: string;
     readonly mnemonic: string;
@@ -93,6 +109,10 @@ export interface BuildSummary extends BuildAttributes {
   readonly bytes: number;
   /** It grew too large, and its later records were left out. */
   readonly isTruncated?: boolean;
+}
+
+export function responseIn({ response }: Records["run"]): ExecuteResponse {
+  return decode(re.ExecuteResponse, Buffer.from(response, "base64"), "a recorded response");
 }
 
 /** Users' text as a short key that is safe in an index and in a URL. */

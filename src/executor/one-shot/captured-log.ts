@@ -1,8 +1,9 @@
-import { close, fstatSync } from "node:fs";
+import { close, fstatSync, readSync } from "node:fs";
 import { Code, HearthError } from "../../base/errors.js";
 import { readRange } from "../../base/os/file-chunks.js";
 import { formatBytes, MiB } from "../../base/units.js";
 import type { LazyClient } from "../../jobs/lazy-client.js";
+import type { GrowingLog } from "../../jobs/live-logs.js";
 import type { Digest } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { type BlobStore, storeRereadable } from "../../storage/blobs/blob-store.js";
@@ -16,7 +17,7 @@ export interface LogOptions {
 }
 
 /** The file that is a command's stdout or stderr. */
-export class CapturedLog {
+export class CapturedLog implements GrowingLog {
   private streamed = 0;
 
   /** Takes over the descriptor. */
@@ -42,9 +43,20 @@ export class CapturedLog {
     );
   }
 
+  /** Within the limit. */
+  size(): number {
+    return Math.min(fstatSync(this.descriptor).size, this.options.maxLogBytes);
+  }
+
+  /** At once, so that the descriptor cannot be closed and used again meanwhile. */
+  read(start: number, end: number): Buffer {
+    const bytes = Buffer.alloc(end - start);
+    return bytes.subarray(0, readSync(this.descriptor, bytes, 0, bytes.length, start));
+  }
+
   /** As much of it as the limit allows. */
   store(blobs: BlobStore, fn: DigestFunction): Promise<Digest> {
-    const size = Math.min(fstatSync(this.descriptor).size, this.options.maxLogBytes);
+    const size = this.size();
     return storeRereadable(blobs, fn, { size, read: () => readRange(this.descriptor, { start: 0, end: size }) });
   }
 

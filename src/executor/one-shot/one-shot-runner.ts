@@ -6,6 +6,7 @@ import { type Outcome, type OutputOptions, runStaged } from "../../build-dir/run
 import type { ActionRunner } from "../../jobs/action-runner.js";
 import type { Job } from "../../jobs/job.js";
 import type { LazyClient } from "../../jobs/lazy-client.js";
+import type { LiveLogs } from "../../jobs/live-logs.js";
 import type { Observed } from "../../jobs/observed.js";
 import { resolvedImageOf } from "../../reapi/container-image.js";
 import { asksForNetwork } from "../../reapi/platform.js";
@@ -22,6 +23,7 @@ export interface OneShotOptions extends OutputOptions {
   readonly terminationGraceMs: number;
   readonly sandbox: Sandbox;
   readonly directoryPool: DirectoryPool;
+  readonly liveLogs: LiveLogs;
 }
 
 export interface Observer {
@@ -95,7 +97,8 @@ export class OneShotRunner implements ActionRunner {
     run.logs.push(stdout, stderr);
     // The next action of this kind will most likely get this directory.
     if (run.isKept) sandbox.expect?.(directory.path, image);
-    const { exit, error } = await supervise(process, run.logs, { signal, graceMs, shutdown: this.shutdown.signal });
+    const ended = supervise(process, run.logs, { signal, graceMs, shutdown: this.shutdown.signal });
+    const { exit, error } = await this.options.liveLogs.during(job, { stdout, stderr }, ended);
     const storeLogs: Outcome["storeLogs"] = async () => ({
       stdout: await stdout.store(blobs, job.actionDigest.fn),
       stderr: await stderr.store(blobs, job.actionDigest.fn),

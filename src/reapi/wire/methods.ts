@@ -127,6 +127,8 @@ export const Methods = {
   getCacheStats: method("hearth.v1.Cache/GetStats", wellKnown.Empty, hearthV1.CacheStats),
   verifyCache: method("hearth.v1.Cache/Verify", wellKnown.Empty, hearthV1.VerifyProgress),
 
+  readActionLogs: method("hearth.v1.ActionLogs/Read", hearthV1.ReadActionLogsRequest, hearthV1.ActionLogChunk),
+
   listPools: method(`${WORKERS}/ListPools`, hearthV1.ListPoolsRequest, hearthV1.ListPoolsResponse),
   readLogs: method(`${WORKERS}/ReadLogs`, hearthV1.PoolRequest, hearthV1.ReadLogsResponse),
   stopPool: method(`${WORKERS}/StopPool`, hearthV1.PoolRequest, wellKnown.Empty),

@@ -51,11 +51,12 @@ export class AdminCalls {
     return [
       ...[...members.values()]
         .filter(({ link }) => link.ask)
-        .map(({ id, link }): AdminTarget => ({ name: link.name, ask: (call) => this.askMember(id, call) })),
+        .map(({ id, link }): AdminTarget => ({ id, name: link.name, ask: (call) => this.askMember(id, call) })),
       ...[...peers.executors()]
         .filter(({ executor }) => executor.hasAdmin ?? true)
         .map(
           ({ server, executor }): AdminTarget => ({
+            id: executor.id,
             name: executor.name,
             ask: (call) => this.askPeer(server, executor, call),
           }),

@@ -27,6 +27,7 @@ import { QueueShares } from "./queue-shares.js";
 
 /** Each change of a task copies its operations, so further clients start a task of their own. */
 const MAX_OPERATIONS_PER_TASK = 1000;
+const MAX_JOINED_BUILDS = 16;
 
 export interface ExecutionRequest extends ActionId {
   readonly skipCacheLookup: boolean;
@@ -120,7 +121,7 @@ export class Intake {
     if (job.doNotCache) return this.create(queueing, fields);
     const mergeKey = `${digestKey(job.actionDigest)}:${encodeURIComponent(job.instanceName)}`;
     return this.mutex.run(mergeKey, async () => {
-      const joined = await this.join(mergeKey, fields.priority);
+      const joined = await this.join(mergeKey, fields.priority, request.origin);
       if (joined) return joined;
       const created = await this.create(queueing, fields);
       await this.parts.merges.update(mergeKey, () => created.task.id);
@@ -152,14 +153,18 @@ export class Intake {
     return result;
   }
 
-  private async join(mergeKey: string, priority: number): Promise<OpenedOperation | undefined> {
+  private async join(mergeKey: string, priority: number, origin: Origin): Promise<OpenedOperation | undefined> {
     const { merges, board, serverId } = this.parts;
     const [taskId, operationId] = [await merges.get(mergeKey), newOperationId()];
     if (!taskId) return undefined;
-    const task = await board.update(taskId, ({ isClosed, operations, priority: before }) =>
+    const task = await board.update(taskId, ({ isClosed, operations, priority: before, joinedBy = [] }) =>
       isClosed || Object.keys(operations).length >= MAX_OPERATIONS_PER_TASK
         ? undefined
-        : { operations: { ...operations, [operationId]: { server: serverId } }, priority: Math.min(before, priority) },
+        : {
+            operations: { ...operations, [operationId]: { server: serverId } },
+            priority: Math.min(before, priority),
+            joinedBy: [...new Set([...joinedBy, origin.invocationId])].slice(0, MAX_JOINED_BUILDS),
+          },
     );
     return task?.operations[operationId] && { task, operationId };
   }

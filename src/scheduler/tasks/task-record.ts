@@ -40,6 +40,8 @@ export interface TaskRecord {
   readonly command: StoredDigest;
   readonly inputRoot: StoredDigest;
   readonly origin: Origin;
+  /** The invocation ids of the first other builds that have joined it. */
+  readonly joinedBy?: readonly string[] | undefined;
   readonly requirements: Platform;
   /** Set for a lazy client, which only that server can reach. */
   readonly server?: string | undefined;

@@ -39,6 +39,7 @@ const RULES: Readonly<Record<keyof typeof Methods, Rule>> = {
   execute: on("execute"),
   executeLazily: on("execute"),
   listCandidates: on("read"),
+  readActionLogs: on("read"),
   waitExecution: on("execute"),
   getOperation: on("execute"),
   cancelOperation: on("execute"),

@@ -19,6 +19,7 @@ import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/wire/methods.js
 import { unlessSilent } from "../../rpc/streams.js";
 import { authorize } from "../access/grpc-permissions.js";
 import type { ListenerOptions } from "../listener.js";
+import { nameDigestFunction } from "./default-digest-function.js";
 import type { Admitted } from "./gate.js";
 import { admissionOf, countSending } from "./gate.js";
 import { sendAll } from "./send-all.js";
@@ -99,6 +100,7 @@ export class Router {
   ): Promise<[Request, CallContext]> {
     const admitted = admissionOf(call.metadata);
     const request = decode(method.request, call.request, "the request");
+    nameDigestFunction(request, this.options.defaultDigestFunction, call.metadata);
     admitted.instanceName = authorize(admitted.caller, method.path, request);
     return [request, contextOf(call)];
   }
@@ -108,7 +110,7 @@ export class Router {
     call: IncomingCall & Readable,
   ): Promise<[AsyncIterable<Request>, CallContext]> {
     const context = contextOf(call);
-    return [requestsOf(method, call, context), context];
+    return [requestsOf(method, call, context, this.options), context];
   }
 
   private async stream<Input, Fields>(
@@ -194,12 +196,14 @@ async function* requestsOf<Request>(
   method: Served<Request, never>,
   call: Readable,
   { signal, caller, quota, headers }: CallContext,
+  { defaultDigestFunction }: ListenerOptions,
 ): AsyncIterable<Request> {
   let isFirst = true;
   try {
     signal.throwIfAborted();
     for await (const bytes of call.iterator({ destroyOnReturn: false })) {
       const request = decode(method.request, bytes, "a request");
+      nameDigestFunction(request, defaultDigestFunction, headers);
       if (isFirst) admissionOf(headers).instanceName = authorize(caller, method.path, request);
       isFirst = false;
       yield request;

@@ -17,6 +17,8 @@ import { serveCacheAdmin } from "./cache/cache-admin-service.js";
 import { serveCas } from "./cache/cas-service.js";
 import { serveChunking } from "./cache/chunking-service.js";
 import { serveCapabilities } from "./capabilities-service.js";
+import type { ActionLogParts } from "./execution/action-logs-service.js";
+import { serveActionLogs } from "./execution/action-logs-service.js";
 import { serveBots } from "./execution/bots-service.js";
 import { serveExecution } from "./execution/execution-service.js";
 import { type ExecutorsParts, serveExecutors } from "./execution/executors-service.js";
@@ -25,7 +27,7 @@ import { serveOperations } from "./execution/operations-service.js";
 import { serveWorkers } from "./execution/workers-service.js";
 import type { Router } from "./router.js";
 
-export interface Served extends ExecutorsParts {
+export interface Served extends ExecutorsParts, Pick<ActionLogParts, "directories" | "history"> {
   readonly admin: FarmAdmin;
   readonly blobs: BlobStore;
   readonly maxBlobBytes: number;
@@ -54,6 +56,7 @@ export function addServices(router: Router, services: readonly ("cache" | "execu
   if (executes) {
     serveExecution(router, served);
     serveLazyExecution(router, served);
+    serveActionLogs(router, served);
     serveOperations(router, scheduler.operations);
     serveExecutors(router, served);
     serveBots(router, served.bots);

@@ -1,12 +1,20 @@
 import { invalidArgument } from "../../base/errors.js";
 import { type Digest, formatDigest } from "../../reapi/digest.js";
+import { SHA256 } from "../../reapi/digest-function.js";
 import type { ByteRange, Chunks } from "./blob-store.js";
 import { streamHasher } from "./stream-hasher.js";
 
 /** Passes the chunks on, and fails with INVALID_ARGUMENT in place of their end if they are not the blob. */
 export function verifiedUpload(digest: Digest, chunks: Chunks): AsyncIterable<Uint8Array> {
-  return verify(digest, chunks, (found) =>
-    invalidArgument(`the data sent for blob ${formatDigest(digest)} does not match that digest: ${found}`),
+  return verify(digest, chunks, (found) => wrongUpload(digest, found));
+}
+
+function wrongUpload(digest: Digest, found: string): Error {
+  const advice = found.startsWith(`its ${SHA256.name} hash`)
+    ? ". If the client uses BLAKE3 without saying so, as Buck2 does, set `defaultDigestFunction: blake3`"
+    : "";
+  return invalidArgument(
+    `the data sent for blob ${formatDigest(digest)} does not match that digest: ${found}${advice}`,
   );
 }
 

@@ -1,24 +1,30 @@
 import { formatDuration } from "../../base/units.js";
 import { type ActionDetails, loadActionDetails } from "../../events/details/action-details.js";
 import type { CommandDetails, ResultDetails } from "../../events/details/command-and-result.js";
+import type { UnfinishedAction } from "../../events/details/unfinished-actions.js";
+import { describeTasks, findTask } from "../../events/details/unfinished-actions.js";
 import { actionPath, blobPath, buildPath, treePath } from "../../events/links.js";
 import { parseDigestName } from "../../reapi/digest.js";
 import { type Content, html } from "../html.js";
 import { badge, code, empty, figures, fileList, folded, link, note, type Page, section, table } from "../parts.js";
 import { type Loaded, type Resource, readableInstance } from "../resource.js";
+import { howToFollow, liveLogs } from "../sections/unfinished.js";
 import { terminal } from "../terminal.js";
+
+const LIVE_LINES = 30;
 
 export const actionResource: Resource = {
   pagePath: "/action/",
   jsonPath: "/api/actions/",
   async load(request, sources): Promise<Loaded> {
     const action = { instanceName: readableInstance(request), actionDigest: parseDigestName(request.parts[0] ?? "") };
-    const details = await loadActionDetails(
-      action,
-      { ...sources, store: await sources.history() },
-      request.query.get("build") ?? undefined,
-    );
-    return { json: details, page: () => render(details) };
+    const build = request.query.get("build") ?? undefined;
+    const loaded = await loadActionDetails(action, { ...sources, store: await sources.history() }, build);
+    // A build's own finished run is what its link means, even if another build runs the action now.
+    const task = build && loaded.record ? undefined : findTask(action, sources.scheduler);
+    const [unfinished] = await describeTasks(task ? [task] : [], sources.scheduler);
+    const page = (): Page => (unfinished ? renderUnfinished(unfinished, loaded, build) : render(loaded));
+    return { json: { ...loaded, unfinished }, page };
   },
 };
 
@@ -32,6 +38,17 @@ function render(details: ActionDetails): Page {
     command ? commandOf(command, details) : empty("Its command is not in the cache."),
   ];
   return { title: [record?.mnemonic || "Action", record?.target || record?.output].filter(Boolean).join(" "), body };
+}
+
+function renderUnfinished(action: UnfinishedAction, details: ActionDetails, build: string | undefined): Page {
+  const { digest, mnemonic, target, state, ageMs, executor } = action;
+  const body = [
+    note([code(digest), build && [" · ", link(buildPath(build), "its build")]]),
+    figures({ State: badge(state), "Asked for": `${formatDuration(ageMs)} ago`, Executor: executor }),
+    section("What it prints", [liveLogs(action, LIVE_LINES) || empty("Nothing so far."), howToFollow(action)]),
+    details.command && commandOf(details.command, details),
+  ];
+  return { title: `${mnemonic || "Action"} ${target}`.trim(), body, isLive: true };
 }
 
 function outcome({

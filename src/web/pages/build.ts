@@ -1,11 +1,18 @@
 import { Code, HearthError, quote } from "../../base/errors.js";
 import { formatDuration } from "../../base/units.js";
-import { actionsOf, type BuildDetails, loadBuildDetails } from "../../events/details/build-details.js";
+import { BuildActions } from "../../events/details/build-actions.js";
+import { type BuildDetails, headingOf, loadBuildDetails } from "../../events/details/build-details.js";
+import type { BuildFindings } from "../../events/details/build-findings.js";
+import { loadFindings } from "../../events/details/build-findings.js";
+import type { UnfinishedAction } from "../../events/details/unfinished-actions.js";
+import { describeTasks, tasksByBuild } from "../../events/details/unfinished-actions.js";
 import type { ActionRecord, BuildSummary } from "../../events/history/records.js";
-import { actionPath, buildPath, withQuery } from "../../events/links.js";
+import { buildPath, withQuery } from "../../events/links.js";
 import { ACTION_KINDS } from "../../events/run-summary.js";
+import { farmStatusOf } from "../../scheduler/farm-status.js";
 import { type Content, html } from "../html.js";
 import {
+  actionLink,
   badge,
   code,
   count,
@@ -21,12 +28,22 @@ import {
   time,
 } from "../parts.js";
 import { type Loaded, type Resource, requireHistory, wholeNumber } from "../resource.js";
+import { failedActions, failedTests, flakyTests } from "../sections/failures.js";
+import { adviceList, criticalPath } from "../sections/speed.js";
+import { unfinishedActions } from "../sections/unfinished.js";
 import { terminal } from "../terminal.js";
 import { timeline } from "../timeline.js";
 import { titleOf } from "./builds.js";
 
 const PAGE_SIZE = 25;
 const MAX_PAGE_SIZE = 5000;
+/** A client that sends no events may only be between two actions. */
+const MAY_GO_ON_MS = 60_000;
+
+interface Build extends BuildDetails, BuildFindings {
+  readonly unfinished: readonly UnfinishedAction[];
+  readonly unfinishedCount: number;
+}
 
 interface ActionPage {
   readonly kind: string;
@@ -48,7 +65,18 @@ export const buildResource: Resource = {
     const summary = isReadable(named) ? named : (store.namesakesOf(named).find(isReadable) ?? named);
     for (const name of summary.instances) request.caller.require("read", name);
 
-    const [build, all] = [await loadBuildDetails(store, summary), await actionsOf(store, summary.id)];
+    const { scheduler } = sources;
+    const tasks = (await tasksByBuild(scheduler))(summary);
+    const details = await loadBuildDetails(store, headingOf(summary, tasks.length > 0));
+    const actions = await BuildActions.load(store, summary.id);
+    const slots = farmStatusOf(scheduler).executors.reduce((sum, executor) => sum + executor.slots, 0);
+    const build = {
+      ...details,
+      ...(await loadFindings(details, { ...sources, store, actions, slots })),
+      unfinished: await describeTasks(tasks, scheduler),
+      unfinishedCount: tasks.length,
+    };
+    const { all } = actions;
     const [kind, offset] = [request.query.get("kind") ?? "", wholeNumber(request, "offset", 0)];
     const matching = all.filter((action) => !kind || action.kind === kind);
     const limit = Math.min(wholeNumber(request, "limit", PAGE_SIZE), MAX_PAGE_SIZE);
@@ -57,12 +85,14 @@ export const buildResource: Resource = {
   },
 };
 
-function render(build: BuildDetails, actions: readonly ActionRecord[], page: ActionPage): Page {
+function render(build: Build, actions: readonly ActionRecord[], page: ActionPage): Page {
   const { status, exit, options, metrics, console: output } = build;
   const queuedMs = actions.reduce((sum, action) => sum + action.queuedMs, 0);
   const body = [
     note(
-      [build.id, time(build.startMs), build.toolVersion && `Bazel ${build.toolVersion}`].filter(Boolean).join(" · "),
+      [build.id, build.user, time(build.startMs), build.toolVersion && `Bazel ${build.toolVersion}`]
+        .filter(Boolean)
+        .join(" · "),
     ),
     figures({
       Result: badge(status),
@@ -81,12 +111,17 @@ function render(build: BuildDetails, actions: readonly ActionRecord[], page: Act
         ".",
       ]),
     build.isTruncated && empty("This build passed a quarter of history.maxSize, so its later records are left out."),
-    failures(build),
+    failedActions(build),
+    failedTests(build),
+    flakyTests(build),
+    unfinishedActions(build.unfinished, build.unfinishedCount, build.id),
+    adviceList(build.advice),
+    criticalPath(build.criticalPath, build.id),
     section(
       "Actions",
       actions.length > 0
         ? [timeline(actions, build.id), actionList(build, page)]
-        : empty("No action ran here or came from the cache."),
+        : empty(status === "running" ? "No action has finished yet." : "No action ran here or came from the cache."),
     ),
     results(build),
     output && folded("Console", terminal(output), true),
@@ -97,7 +132,8 @@ function render(build: BuildDetails, actions: readonly ActionRecord[], page: Act
         table(Object.entries(metrics), { Metric: ([name]) => name, Value: ([, value]) => count(value) }),
       ),
   ];
-  return { title: titleOf(build), body, isLive: status === "running" && build.stream !== undefined };
+  const mayGoOn = status === "ended" && Date.now() - build.lastSeenMs < MAY_GO_ON_MS;
+  return { title: titleOf(build), body, isLive: status === "running" || mayGoOn };
 }
 
 function actionList({ id, actions }: BuildDetails, { kind, offset, total, items }: ActionPage): Content {
@@ -111,8 +147,7 @@ function actionList({ id, actions }: BuildDetails, { kind, offset, total, items 
     table(items, {
       Ran: (action) => badge(action.kind),
       Mnemonic: ({ mnemonic }) => mnemonic,
-      "Target or output": ({ digest, instanceName, target, output }) =>
-        link(actionPath(digest, instanceName, id), code(target || output || digest)),
+      "Target or output": (action) => actionLink(action, id),
       Took: ({ startMs, endMs }) => formatDuration(endMs - startMs),
       Queued: ({ queuedMs }) => formatDuration(queuedMs),
       Executor: ({ executor }) => executor,
@@ -122,17 +157,6 @@ function actionList({ id, actions }: BuildDetails, { kind, offset, total, items 
       end < total && link(at({ offset: `${end}` }), "Next"),
     ]),
   ];
-}
-
-function failures({ failures: failed, instances: [instanceName = ""] }: BuildDetails): Content {
-  const list = table(failed, {
-    Target: ({ label }) => code(label),
-    Mnemonic: ({ mnemonic }) => mnemonic,
-    Output: ({ output }) => code(output),
-    "Exit code": ({ exitCode }) => exitCode,
-    Logs: ({ logs }) => fileList(logs, instanceName),
-  });
-  return failed.length > 0 && section("Failed actions", list);
 }
 
 function results({ tests, testCount, targets, targetCount, instances: [instanceName = ""] }: BuildDetails): Content {

@@ -1,16 +1,25 @@
+import { invalidArgument } from "../../base/errors.js";
 import { formatDuration } from "../../base/units.js";
-import { type BuildHeading, headingOf } from "../../events/details/build-details.js";
-import { buildPath } from "../../events/links.js";
+import { BUILD_STATUSES, type BuildHeading, headingOf } from "../../events/details/build-details.js";
+import { tasksByBuild } from "../../events/details/unfinished-actions.js";
+import { buildPath, withQuery } from "../../events/links.js";
+import type { Content } from "../html.js";
+import { html } from "../html.js";
 import { badge, code, count, empty, link, note, type Page, table, time } from "../parts.js";
+import type { PageRequest } from "../resource.js";
 import { type Loaded, type Resource, requireHistory, wholeNumber } from "../resource.js";
 
 const PAGE_SIZE = 100;
+
+/** An empty field lets every build through. */
+type Filter = Readonly<Record<"user" | "result" | "command", string>>;
 
 export const buildsResource: Resource = {
   pagePath: "/",
   jsonPath: "/api/invocations",
   async load(request, sources): Promise<Loaded> {
     const store = await requireHistory(sources);
+    const [filter, tasksOf] = [filterIn(request), await tasksByBuild(sources.scheduler)];
     const builds: BuildHeading[] = [];
     let nextBefore: number | undefined;
     for await (const build of store.buildsBefore(wholeNumber(request, "before", Number.MAX_SAFE_INTEGER))) {
@@ -18,9 +27,11 @@ export const buildsResource: Resource = {
       // A page never ends between two builds of the same millisecond, which the next could not tell apart.
       nextBefore = builds.length >= PAGE_SIZE && build.firstSeenMs !== oldestMs ? oldestMs : undefined;
       if (nextBefore) break;
-      if (build.instances.every((name) => request.caller.may("read", name))) builds.push(headingOf(build));
+      const heading = headingOf(build, tasksOf(build).length > 0);
+      if (build.instances.every((name) => request.caller.may("read", name)) && matches(heading, filter))
+        builds.push(heading);
     }
-    return { json: { builds, nextBefore }, page: () => render(builds, nextBefore) };
+    return { json: { builds, nextBefore }, page: () => render(builds, filter, nextBefore) };
   },
 };
 
@@ -28,10 +39,31 @@ export function titleOf({ command, patterns = [], id }: BuildHeading): string {
   return command ? [command, ...patterns].join(" ") : `Build ${id}`;
 }
 
-function render(builds: readonly BuildHeading[], nextBefore: number | undefined): Page {
+function filterIn({ query }: PageRequest): Filter {
+  const [user = "", result = "", command = ""] = ["user", "result", "command"].map((name) => query.get(name)?.trim());
+  if (result && !BUILD_STATUSES.some((status) => status === result))
+    throw invalidArgument(`"result" must be one of: ${BUILD_STATUSES.join(", ")}`);
+  return { user, result, command };
+}
+
+/** The command may go on with the start of its targets, as in "test //java". */
+function matches(build: BuildHeading, { user, result, command }: Filter): boolean {
+  const hasCommand = command.includes(" ") ? titleOf(build).startsWith(command) : build.command === command;
+  return (!user || build.user === user) && (!result || build.status === result) && (!command || hasCommand);
+}
+
+function filterForm({ user, result, command }: Filter): Content {
+  const results = BUILD_STATUSES.map((status) => html`<option ${status === result && "selected"}>${status}</option>`);
+  return html`<form action="/"><label>User<input name="user" value="${user}"></label>
+<label>Result<select name="result"><option value="">any</option>${results}</select></label>
+<label>Command<input name="command" value="${command}" placeholder="build, test, …"></label><button>Filter</button></form>`;
+}
+
+function render(builds: readonly BuildHeading[], filter: Filter, nextBefore: number | undefined): Page {
   const list = table(builds, {
     Result: ({ status }) => badge(status),
     Build: (build) => link(buildPath(build.id), titleOf(build)),
+    User: ({ user }) => user,
     Started: ({ startMs }) => time(startMs),
     Took: ({ durationMs }) => formatDuration(durationMs),
     Warm: ({ actions }) => count(actions.warm ?? 0),
@@ -41,13 +73,15 @@ function render(builds: readonly BuildHeading[], nextBefore: number | undefined)
     Cached: ({ actions }) => count(actions.cached ?? 0),
     "Saved by workers": ({ timeSavedMs }) => formatDuration(timeSavedMs),
   });
-  const hint = ["No builds yet. Add the lines that ", code("hearth serve"), " printed to your .bazelrc, and build."];
-  return {
-    title: "Builds",
-    body: [
-      builds.length > 0 ? list : empty(hint),
-      nextBefore !== undefined && note(link(`/?before=${nextBefore}`, "Older")),
-    ],
-    isLive: true,
-  };
+  if (builds.length === 0 && !Object.values(filter).some(Boolean)) {
+    const hint = [
+      "No builds yet. Add the lines that ",
+      code("hearth serve"),
+      " printed to your .bazelrc or .buckconfig, and build.",
+    ];
+    return { title: "Builds", body: empty(hint), isLive: true };
+  }
+  const older = nextBefore !== undefined && note(link(withQuery("/", { ...filter, before: `${nextBefore}` }), "Older"));
+  // It does not reload itself, which would wipe what is being typed.
+  return { title: "Builds", body: [filterForm(filter), builds.length > 0 ? list : empty("No build matches."), older] };
 }

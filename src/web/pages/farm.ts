@@ -2,7 +2,9 @@ import { formatBytes, formatDuration } from "../../base/units.js";
 import type { hearthV1 } from "../../reapi/wire/messages.js";
 import { type FarmStatus, farmStatusOf, labelOf } from "../../scheduler/farm-status.js";
 import type { PoolReport } from "../../workers/admin/worker-admin.js";
+import { HOW_TO_ASK_FOR_WORKERS } from "../../workers/planning/dialect.js";
 import { shortKey } from "../../workers/planning/worker-key.js";
+import { html } from "../html.js";
 import { code, count, empty, type Page, section, table } from "../parts.js";
 import type { Loaded, Resource } from "../resource.js";
 
@@ -37,7 +39,10 @@ function render(
     "Longest wait": ({ longestWaitMs }) => formatDuration(longestWaitMs),
   });
   const poolList = table(pools, {
-    Tool: ({ tool, barredBecause }) => [tool ?? "", barredBecause ? ` (runs one-shot: ${barredBecause})` : ""],
+    Tool: ({ tool, barredBecause }) => [
+      tool ?? "",
+      barredBecause ? html`<div class="dim">runs one-shot: ${barredBecause}</div>` : "",
+    ],
     Key: ({ key }) => code(shortKey(key ?? "")),
     Executor: ({ executor }) => executor ?? "",
     Workers: ({ workers }) => workers?.length ?? 0,
@@ -49,14 +54,10 @@ function render(
   const imageList = table(images, {
     Image: ({ reference }) => code(reference ?? ""),
     Executor: ({ executor }) => executor ?? "",
-    State: ({ state }) => state ?? "",
+    State: ({ state }) => html`<div>${state ?? ""}</div>`,
     Size: ({ bytes }) => formatBytes(bytes ?? 0),
   });
-  const noPools = [
-    "No action has asked for a worker yet. Bazel does with ",
-    code("--experimental_remote_mark_tool_inputs"),
-    ".",
-  ];
+  const noPools = `No action has asked for a worker yet. ${HOW_TO_ASK_FOR_WORKERS}`;
   const body = [
     section(
       "Executors",

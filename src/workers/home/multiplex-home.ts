@@ -5,6 +5,7 @@ import type { Digest } from "../../reapi/digest.js";
 import type { WorkerKey } from "../planning/worker-key.js";
 import { storeToolTree, type ToolTreeParts } from "./tool-tree.js";
 import type { RequestDirectory, StagedJob, WorkerHome } from "./worker-home.js";
+import { makeScratchFolder } from "./worker-home.js";
 
 /** The name that Bazel gives the same folder. */
 const SANDBOXES = "__sandbox";
@@ -61,6 +62,7 @@ export class MultiplexHome implements WorkerHome {
     const tree = tool.marked ? await storeToolTree(inputRoot, await tool.entries(), this.parts) : inputRoot;
     // Other requests wait for this too, so the first one's cancellation must not end it.
     await this.root.stage(tree, new AbortController().signal);
+    await makeScratchFolder(this.root, this.key);
   }
 
   private async takeSandbox(): Promise<MultiplexHome["sandboxes"][number]> {

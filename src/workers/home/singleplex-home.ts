@@ -5,6 +5,7 @@ import { requiredFolders } from "../../build-dir/required-folders.js";
 import type { Command } from "../../reapi/command.js";
 import type { WorkerKey } from "../planning/worker-key.js";
 import type { RequestDirectory, StagedJob, WorkerHome } from "./worker-home.js";
+import { makeScratchFolder } from "./worker-home.js";
 
 /**
  * For a worker that takes one request at a time, in its own working directory. What a request leaves there goes. What
@@ -24,6 +25,7 @@ export class SingleplexHome implements WorkerHome {
     const { directory } = this;
     this.command = command;
     const lost = await directory.stage(inputRoot, signal, { keep: this.keptFor(command) });
+    await makeScratchFolder(directory, this.key);
     const release = (): void => directory.tidy(this.keptFor(command));
     return { directory, sandboxDir: "", toolIsDamaged: await this.needsAnyOf(lost), release };
   }
@@ -64,12 +66,12 @@ export class SingleplexHome implements WorkerHome {
   /** Nothing that a request declares as an output is kept, or it could be returned for a request that did not make it. */
   private keptFor(command: Command): PathList {
     // The working directory, as an output, holds the worker's files in any case.
-    const outputs = new Set(
-      command.outputs.map(({ path }) => path).filter((path) => path !== command.workingDirectory),
-    );
-    const isNoOutput = (path: string): boolean => !selfAndParents(path).some((it) => outputs.has(it));
-    this.own = { directories: this.own.directories.filter(isNoOutput), leaves: this.own.leaves.filter(isNoOutput) };
-    const inUse = [...this.openDirectories.filter(isNoOutput), ...requiredFolders(command)];
+    const declared = command.outputs.map(({ path }) => path).filter((path) => path !== command.workingDirectory);
+    const scratch = this.key.scratchFolder ? [this.key.scratchFolder] : [];
+    const emptied = new Set([...declared, ...scratch]);
+    const mayStay = (path: string): boolean => !selfAndParents(path).some((it) => emptied.has(it));
+    this.own = { directories: this.own.directories.filter(mayStay), leaves: this.own.leaves.filter(mayStay) };
+    const inUse = [...this.openDirectories.filter(mayStay), ...requiredFolders(command), ...scratch];
     return { directories: [...this.own.directories, ...inUse], leaves: this.own.leaves };
   }
 }

@@ -1,6 +1,9 @@
 import type { PathList } from "../../base/paths/path-tree.js";
 import type { BuildDirectory } from "../../build-dir/build-directory.js";
+import { withFolder } from "../../build-dir/folder.js";
+import { makeFolders } from "../../build-dir/required-folders.js";
 import type { Job } from "../../jobs/job.js";
+import type { WorkerKey } from "../planning/worker-key.js";
 
 export type StagedJob = Pick<Job, "inputRoot" | "command">;
 
@@ -28,4 +31,8 @@ export interface WorkerHome {
   /** The directories that its processes are in or have open, from the input root. */
   noteOpenDirectories?(paths: readonly string[]): void;
   dispose(): Promise<void>;
+}
+
+export async function makeScratchFolder(directory: BuildDirectory, { scratchFolder }: WorkerKey): Promise<void> {
+  if (scratchFolder) await withFolder(directory.open(), (root) => makeFolders(root, [scratchFolder]));
 }

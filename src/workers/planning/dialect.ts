@@ -31,3 +31,16 @@ export function booleanProperty(platform: Platform, name: string): boolean | und
 export function badProperty(name: string, value: string, expected: string): Error {
   return invalidArgument(`platform property ${name} is ${quote(value)}, but must be ${expected}`);
 }
+
+/** To add to the failure of a worker that has never answered. Buck2 sends only the files of the one-shot command. */
+export function startUpAdvice(job: Job): string {
+  if (!isFromBuck2(job)) return "";
+  return (
+    "\nIf the worker's own files are not among the inputs, give its WorkerRunInfo " +
+    "`exe = cmd_args(one_shot, hidden = worker[WorkerInfo].exe)`."
+  );
+}
+
+export const HOW_TO_ASK_FOR_WORKERS: string =
+  "Bazel needs --experimental_remote_mark_tool_inputs in .bazelrc. Buck2 needs " +
+  "use_bazel_protocol_remote_persistent_workers in its execution platform, and a rule that runs on a worker.";

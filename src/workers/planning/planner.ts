@@ -1,4 +1,3 @@
-import { basename } from "node:path";
 import { fromWorkingDirectory } from "../../base/paths/resolve-path.js";
 import type { Job } from "../../jobs/job.js";
 import type { DirectorySource } from "../../reapi/directory.js";
@@ -9,6 +8,9 @@ import { asksForWorker, isFromBuck2 } from "./dialect.js";
 import { expandFlagFiles, splitArguments } from "./flag-files.js";
 import { settingsFor } from "./profiles.js";
 import { ToolInputs } from "./tool-inputs.js";
+import { toolNameOf } from "./tool-name.js";
+import type { PerActionVariables } from "./worker-environment.js";
+import { withPerActionLinks, workerEnvironmentOf } from "./worker-environment.js";
 import { type WorkerKey, workerKeyOf } from "./worker-key.js";
 import type { WorkerProfile, WorkerSettings } from "./worker-settings.js";
 
@@ -16,7 +18,7 @@ import type { WorkerProfile, WorkerSettings } from "./worker-settings.js";
 export interface WorkerPlan {
   readonly job: Job;
   readonly key: WorkerKey;
-  /** Names the worker in messages: its mnemonic, or else its executable. */
+  /** Names the worker in messages: its mnemonic, or else its program. */
   readonly label: string;
   readonly settings: WorkerSettings;
   readonly requestArguments: readonly string[];
@@ -26,11 +28,10 @@ export interface WorkerPlan {
 
 type OneShot = { readonly oneShot: string };
 
-export interface PlannerOptions {
+export interface PlannerOptions extends PerActionVariables {
   readonly blobs: BlobStore;
   readonly directories: DirectorySource;
   readonly profiles: readonly WorkerProfile[];
-  readonly perActionVariables: readonly string[];
 }
 
 export class WorkerPlanner {
@@ -47,9 +48,9 @@ export class WorkerPlanner {
     const { key, settings, flagFiles } = keyed;
     const hasKeyButNoMarks = Boolean(propertyValue(job.platform, WorkerProperty.clientKey)) && !key.tool.marked;
     return {
-      job,
+      job: await withPerActionLinks(job, this.variablesUnder(settings), this.options.blobs),
       key,
-      label: (job.origin.mnemonic || basename(job.command.argv[0])).slice(0, 100),
+      label: (job.origin.mnemonic || toolNameOf(key.argv)).slice(0, 100),
       settings,
       requestArguments: await expandFlagFiles(flagFiles, (path) => this.readInputFile(job, path)),
       allowsOneShot: !isFromBuck2(job) && !hasKeyButNoMarks,
@@ -65,14 +66,20 @@ export class WorkerPlanner {
   private async keyOf(
     job: Job,
   ): Promise<{ key: WorkerKey; settings: WorkerSettings; flagFiles: readonly string[] } | OneShot> {
-    const { profiles, perActionVariables } = this.options;
+    const { profiles } = this.options;
     if (!asksForWorker(job.platform)) return { oneShot: "the action does not ask for a worker" };
     const settings = settingsFor(job, profiles);
     if (settings.never) return { oneShot: "its profile says never to use a worker" };
     const { startup, flagFiles } = splitArguments(job.command.argv.slice(1));
     if (flagFiles.length === 0) return { oneShot: "the command has no flag file, so there is no request to send" };
     const tool = await this.toolInputs.toolOf(job, startup);
-    return { key: workerKeyOf(job, { startup, tool, settings, perActionVariables }), settings, flagFiles };
+    const environment = workerEnvironmentOf(job, this.variablesUnder(settings));
+    return { key: workerKeyOf(job, { startup, tool, settings, environment }), settings, flagFiles };
+  }
+
+  /** One link cannot serve the requests that a multiplex worker has at once. */
+  private variablesUnder({ multiplex }: WorkerSettings): PerActionVariables {
+    return multiplex ? { ...this.options, perActionFiles: [] } : this.options;
   }
 
   private async readInputFile(job: Job, path: string): Promise<Buffer | undefined> {

@@ -1,8 +1,9 @@
 import type { Job } from "../../jobs/job.js";
-import { compareText, type Platform } from "../../reapi/platform.js";
+import type { Platform } from "../../reapi/platform.js";
 import type { ProtocolName } from "../protocols/protocol.js";
 import { BUCK_SCRATCH_VARIABLE } from "./dialect.js";
 import { hashOf, type Tool } from "./tool-inputs.js";
+import { WORKER_SCRATCH_FOLDER } from "./worker-environment.js";
 import type { WorkerSettings } from "./worker-settings.js";
 
 /** All that must be equal for two actions to share a worker. The client's own key is one platform property. */
@@ -14,6 +15,8 @@ export interface WorkerKey {
   readonly argv: readonly [string, ...string[]];
   readonly environment: ReadonlyMap<string, string>;
   readonly workingDirectory: string;
+  /** From the input root. It is there and empty at each request. */
+  readonly scratchFolder: string | undefined;
   readonly declaredProtocol: ProtocolName | undefined;
   readonly multiplex: boolean;
   /** Set if the worker must not outlive one build. */
@@ -26,14 +29,11 @@ export interface KeySources {
   readonly startup: readonly string[];
   readonly tool: Tool;
   readonly settings: WorkerSettings;
-  readonly perActionVariables: readonly string[];
+  readonly environment: ReadonlyMap<string, string>;
 }
 
 export function workerKeyOf(job: Job, sources: KeySources): WorkerKey {
-  const { startup, tool, settings, perActionVariables } = sources;
-  const variables = [...job.command.environment]
-    .filter(([name]) => name !== BUCK_SCRATCH_VARIABLE && !perActionVariables.includes(name))
-    .sort(([left], [right]) => compareText(left, right));
+  const { startup, tool, settings, environment } = sources;
   const parts = {
     instanceName: job.instanceName,
     platform: job.platform,
@@ -44,8 +44,9 @@ export function workerKeyOf(job: Job, sources: KeySources): WorkerKey {
     invocationId: settings.quitAfterBuild ? job.origin.invocationId : undefined,
   };
   // The digest function is in it because tools key their caches on the digests that they are sent.
-  const id = hashOf([parts, variables, tool.fingerprint, job.actionDigest.fn.name]);
-  return { id, ...parts, environment: new Map(variables), tool };
+  const id = hashOf([parts, [...environment], tool.fingerprint, job.actionDigest.fn.name]);
+  const scratchFolder = environment.has(BUCK_SCRATCH_VARIABLE) ? WORKER_SCRATCH_FOLDER : undefined;
+  return { id, ...parts, environment, scratchFolder, tool };
 }
 
 /** Enough of a key's id to tell pools apart in messages and commands. */

@@ -1,7 +1,8 @@
-import { Code, failedPrecondition, HearthError } from "../../base/errors.js";
+import { Code, failedPrecondition, HearthError, hasCode, invalidArgument } from "../../base/errors.js";
 import { KiB } from "../../base/units.js";
 import { type Outcome, type OutputOptions, runStaged } from "../../build-dir/run-staged.js";
 import { addWorkerUse } from "../../jobs/annotate-response.js";
+import type { LiveLogs } from "../../jobs/live-logs.js";
 import { succeededWithoutOutputs } from "../../reapi/action-result.js";
 import { WorkerProperty } from "../../reapi/platform.js";
 import { statusOf } from "../../reapi/status.js";
@@ -9,6 +10,8 @@ import type { ExecuteResponse, hearthV1 } from "../../reapi/wire/messages.js";
 import { storeBytes } from "../../storage/blobs/blob-store.js";
 import { ColdReason } from "../cold-reason.js";
 import type { RequestDirectory } from "../home/worker-home.js";
+import { startUpAdvice } from "../planning/dialect.js";
+import type { WorkerPlan } from "../planning/planner.js";
 import { recycleIfSpent } from "../pool/recycling.js";
 import type { Lease, WorkerPools, WorkerRequest } from "../pool/worker-pools.js";
 import { type Exchanged, type ExchangeTimeouts, exchange } from "../process/exchange.js";
@@ -22,6 +25,7 @@ const LOG_BYTES_IN_ERROR = 2 * KiB;
 export interface WorkerRunnerOptions extends OutputOptions, ExchangeTimeouts {
   readonly pools: WorkerPools;
   readonly inputLists: InputLists;
+  readonly liveLogs: LiveLogs;
   readonly snapshots: SnapshotSource | undefined;
 }
 
@@ -122,7 +126,8 @@ export class WorkerRunner {
 
     const execute = async (limited: AbortSignal): Promise<Outcome> => {
       const start = performance.now();
-      const exchanged = await this.send(attempt, staged, limited);
+      const logs = { stderr: staged.worker.log.follow() };
+      const exchanged = await this.options.liveLogs.during(plan.job, logs, this.send(attempt, staged, limited));
       ending = exchanged.kind;
       const outcome = this.outcomeOf(exchanged, attempt, staged);
       if (exchanged.kind !== "answered") {
@@ -160,7 +165,11 @@ export class WorkerRunner {
       silenceTimeoutMs,
       terminationGraceMs,
     };
-    return exchange(staged.worker, request, signal);
+    const { worker } = staged;
+    return exchange(worker, request, signal).catch((error: unknown) => {
+      if (worker.hasStarted || !hasCode(error, Code.INVALID_ARGUMENT)) throw error;
+      throw invalidArgument(error.message + startUpAdvice(plan.job));
+    });
   }
 
   private outcomeOf(exchanged: Exchanged, attempt: Attempt, { worker, requestDir }: StagedLease): Outcome {
@@ -181,7 +190,8 @@ export class WorkerRunner {
     }
     // A retry would fail in the same way, so it is the action that has failed, and not Hearth.
     if (exchanged.exitCode !== undefined) {
-      const text = `${worker.log.text().trimEnd()}\nworker ${plan.label} ${exchanged.fault}\n`.trimStart();
+      const text =
+        `${worker.log.text().trimEnd()}\nworker ${plan.label} ${exchanged.fault}${adviceFor(plan, worker)}\n`.trimStart();
       return { exit: { code: exchanged.exitCode }, storeLogs: storeAsStderr(text) };
     }
     const error = new HearthError(CODE_OF_ENDING[exchanged.kind], describeFailure(exchanged, attempt, worker));
@@ -208,7 +218,11 @@ const CODE_OF_ENDING = {
 
 function describeFailure({ fault }: Failure, { plan }: Attempt, worker: Worker): string {
   const tail = worker.log.text(LOG_BYTES_IN_ERROR).trim();
-  return `worker ${plan.label} ${fault} ${tail ? `Its log ends:\n${tail}` : "Its log is empty."}`;
+  return `worker ${plan.label} ${fault} ${tail ? `Its log ends:\n${tail}` : "Its log is empty."}${adviceFor(plan, worker)}`;
+}
+
+function adviceFor({ job }: WorkerPlan, worker: Worker): string {
+  return worker.experience === 0 ? startUpAdvice(job) : "";
 }
 
 function describeUse({ worker }: StagedLease): hearthV1.WorkerUse.$Properties {

@@ -1,4 +1,5 @@
-import type { ResponseObserver } from "../../../events/response-observer.js";
+import type { Question, ResponseObserver } from "../../../events/response-observer.js";
+import type { ActionId } from "../../../reapi/action-id.js";
 import { type longrunning, re } from "../../../reapi/wire/messages.js";
 import { Methods } from "../../../reapi/wire/methods.js";
 import type { ExecutionRequest } from "../../../scheduler/intake/intake.js";
@@ -7,7 +8,7 @@ import type { OperationState } from "../../../scheduler/tasks/operations.js";
 import { inlineOutputs } from "../../../storage/action-cache/inline-outputs.js";
 import type { BlobStore } from "../../../storage/blobs/blob-store.js";
 import { actionIdOf } from "../cache/action-cache-service.js";
-import { originOf } from "../origin.js";
+import { originOf, requestMetadataOf } from "../origin.js";
 import type { CallContext, Router } from "../router.js";
 import { toOperationMessage } from "./operations-service.js";
 
@@ -23,13 +24,11 @@ export interface ExecutionParts {
 export function serveExecution(router: Router, { scheduler, blobs, observer }: ExecutionParts): void {
   async function* answer(
     states: AsyncIterable<OperationState>,
-    { headers, caller }: CallContext,
+    client: Omit<Question, keyof ActionId>,
     request?: re.ExecuteRequest,
   ): AsyncIterable<longrunning.Operation.$Properties> {
     for await (const state of states) {
-      const response =
-        state.response &&
-        observer.executed({ ...state, response: state.response, origin: originOf(headers), caller: caller.id });
+      const response = state.response && observer.executed({ ...state, ...client, response: state.response });
       const plain = response?.result;
       const result =
         plain && request ? await inlineOutputs(plain, request, { blobs, fn: state.actionDigest.fn }) : plain;
@@ -37,17 +36,32 @@ export function serveExecution(router: Router, { scheduler, blobs, observer }: E
     }
   }
 
-  router.serverStream(
-    Methods.execute,
-    (request, context) =>
-      answer(scheduler.execute(executionRequestOf(request, context), context.signal), context, request),
-    HEARTBEAT,
-  );
+  async function* execute(
+    request: re.ExecuteRequest,
+    context: CallContext,
+  ): AsyncIterable<longrunning.Operation.$Properties> {
+    const client = clientOf(context);
+    const question = { ...actionIdOf(request), ...client };
+    observer.recorder.asked(question);
+    try {
+      yield* answer(scheduler.execute(executionRequestOf(request, context), context.signal), client, request);
+    } catch (error) {
+      observer.refused(question, error);
+      throw error;
+    }
+  }
+
+  router.serverStream(Methods.execute, execute, HEARTBEAT);
   router.serverStream(
     Methods.waitExecution,
-    ({ name }, context) => answer(scheduler.wait(name, context.signal), context),
+    ({ name }, context) => answer(scheduler.wait(name, context.signal), clientOf(context)),
     HEARTBEAT,
   );
+}
+
+function clientOf({ headers, caller }: CallContext): Omit<Question, keyof ActionId> {
+  const toolName = requestMetadataOf(headers).toolDetails?.toolName ?? undefined;
+  return { origin: originOf(headers), caller: caller.id, toolName };
 }
 
 export function executionRequestOf(

@@ -1,0 +1,50 @@
+import { Code } from "../../base/errors.js";
+import { formatDigestName, parseDigest, parseDigestName } from "../../reapi/digest.js";
+import type { ExecuteResponse } from "../../reapi/wire/messages.js";
+import type { HistoryStore } from "../history/history-store.js";
+import { type ActionRecord, type NamedFile, responseIn } from "../history/records.js";
+
+/** The finished actions of one build. */
+export class BuildActions {
+  /** The failed ones first, and then the slowest. */
+  readonly all: readonly ActionRecord[];
+  private readonly responses = new Map<ActionRecord, ExecuteResponse>();
+
+  static async load(store: HistoryStore, build: string): Promise<BuildActions> {
+    const keys = new Map<ActionRecord, string>();
+    for await (const [key, action] of store.list(build, "action")) keys.set(action, key);
+    return new BuildActions(store, build, keys);
+  }
+
+  private constructor(
+    private readonly store: HistoryStore,
+    private readonly build: string,
+    private readonly keys: ReadonlyMap<ActionRecord, string>,
+  ) {
+    const rank = ({ kind, startMs, endMs }: ActionRecord): number =>
+      kind === "failed" ? Number.MAX_SAFE_INTEGER : endMs - startMs;
+    this.all = [...keys.keys()].sort((left, right) => rank(right) - rank(left));
+  }
+
+  /** Abridged, as it was recorded. */
+  responseOf(action: ActionRecord): ExecuteResponse {
+    const known = this.responses.get(action);
+    if (known) return known;
+    const run = this.store.get(this.build, "run", this.keys.get(action) ?? "");
+    const response = run ? responseIn(run) : {};
+    this.responses.set(action, response);
+    return response;
+  }
+
+  outputFilesOf(action: ActionRecord): NamedFile[] {
+    const { fn } = parseDigestName(action.digest);
+    return (this.responseOf(action).result?.outputFiles ?? []).map(({ path, digest }) => ({
+      name: path ?? "",
+      blob: formatDigestName(parseDigest(digest, fn, "an output")),
+    }));
+  }
+
+  hasTimedOut(action: ActionRecord): boolean {
+    return this.responseOf(action).status?.code === Code.DEADLINE_EXCEEDED;
+  }
+}

@@ -1,0 +1,57 @@
+import { KiB, MiB } from "../../base/units.js";
+import { parseDigest, parseDigestName } from "../../reapi/digest.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import type { HistoryStore } from "../history/history-store.js";
+import type { ActionRecord } from "../history/records.js";
+import type { DetailSources } from "./action-details.js";
+import { type Advice, adviceFor } from "./advice.js";
+import type { BuildActions } from "./build-actions.js";
+import type { BuildDetails } from "./build-details.js";
+import { tailOf } from "./command-and-result.js";
+import { criticalPathOf, type Step } from "./critical-path.js";
+import { loadTestFailures, type TestFailures } from "./test-failures.js";
+
+const MAX_ERRORS = 10;
+const ERROR_TAIL_BYTES = 4 * KiB;
+/** The end of a blob costs a read of all of it. */
+const MAX_LOG_BYTES = 8 * MiB;
+
+export interface ActionError {
+  readonly action: ActionRecord;
+  readonly exitCode: number;
+  /** Hearth's error, and the end of what it printed. */
+  readonly text: string;
+}
+
+/** Why a build failed, and why it took as long as it did. */
+export interface BuildFindings extends TestFailures {
+  /** Of the first failed actions that are not tests. */
+  readonly errors: readonly ActionError[];
+  readonly criticalPath: readonly Step[];
+  readonly advice: readonly Advice[];
+}
+
+export async function loadFindings(
+  { id, options }: BuildDetails,
+  sources: DetailSources & { readonly store: HistoryStore; readonly actions: BuildActions; readonly slots: number },
+): Promise<BuildFindings> {
+  const { actions, blobs } = sources;
+  const failed = actions.all.filter(({ kind, test }) => kind === "failed" && !test).slice(0, MAX_ERRORS);
+  const criticalPath = await criticalPathOf(actions, sources);
+  return {
+    ...(await loadTestFailures(id, sources)),
+    errors: await Promise.all(failed.map((action) => errorOf(action, actions, blobs))),
+    criticalPath,
+    advice: adviceFor({ ...sources, options, criticalPath }),
+  };
+}
+
+async function errorOf(action: ActionRecord, actions: BuildActions, blobs: BlobStore): Promise<ActionError> {
+  const { result, status } = actions.responseOf(action);
+  const tails = [result?.stdoutDigest, result?.stderrDigest].map(async (wire) => {
+    if (!wire?.sizeBytes || wire.sizeBytes > MAX_LOG_BYTES) return undefined;
+    return (await tailOf(blobs, parseDigest(wire, parseDigestName(action.digest).fn, "a log"), ERROR_TAIL_BYTES)).text;
+  });
+  const text = [status?.message, ...(await Promise.all(tails))].filter(Boolean).join("\n");
+  return { action, exitCode: status?.code ? 0 : (result?.exitCode ?? 0), text };
+}

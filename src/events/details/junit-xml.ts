@@ -1,0 +1,94 @@
+import { StringDecoder } from "node:string_decoder";
+import { Parser } from "htmlparser2";
+import { pace } from "../../base/async/pace.js";
+import { KiB, MiB } from "../../base/units.js";
+import type { Chunks } from "../../storage/blobs/blob-store.js";
+
+export const MAX_REPORT_BYTES: number = 8 * MiB;
+const STEP_BYTES = 16 * KiB;
+const MAX_DEPTH = 64;
+const MAX_CASES = 50;
+const MAX_LENGTH = { name: 500, message: 2 * KiB, trace: 16 * KiB };
+
+export interface FailedCase {
+  /** With its class, if it has one. */
+  readonly name: string;
+  readonly message: string;
+  readonly trace: string;
+}
+
+export interface TestReport {
+  /** The first of them. */
+  readonly failedCases: readonly FailedCase[];
+  readonly failedCount: number;
+  readonly caseCount: number;
+  /** The rest of the file was too large or too deeply nested to read. */
+  readonly isCut: boolean;
+}
+
+/** Reads a test.xml as far as it goes. The parser knows XML's own five entities, and takes no others from a DOCTYPE. */
+export async function parseTestReport(chunks: Chunks): Promise<TestReport> {
+  const [reader, decoder] = [new ReportReader(), new StringDecoder()];
+  const parser = new Parser(reader, { xmlMode: true });
+  let bytes = 0;
+  for await (const chunk of chunks) {
+    for (let start = 0; start < chunk.length; start += STEP_BYTES) {
+      if (bytes >= MAX_REPORT_BYTES || reader.isTooDeep) return reader.report(true);
+      const step = chunk.subarray(start, start + STEP_BYTES);
+      bytes += step.length;
+      parser.write(decoder.write(Buffer.from(step)));
+      await pace();
+    }
+  }
+  parser.end();
+  return reader.report(reader.isTooDeep);
+}
+
+type Draft = { -readonly [Field in keyof FailedCase]: string };
+
+class ReportReader {
+  isTooDeep = false;
+  private readonly failedCases: Draft[] = [];
+  private failedCount = 0;
+  private caseCount = 0;
+  private depth = 0;
+  private testCase: { readonly name: string; failure?: Draft } | undefined;
+  private isInFailure = false;
+
+  onopentag(tag: string, { name = "", classname, message, type }: Partial<Record<string, string>>): void {
+    this.isTooDeep ||= ++this.depth > MAX_DEPTH;
+    if (tag === "testcase") {
+      this.caseCount++;
+      this.testCase = { name: (classname ? `${classname}.${name}` : name).slice(0, MAX_LENGTH.name) };
+    }
+    if (!this.testCase || !isFailure(tag)) return;
+    this.isInFailure = true;
+    const text = (message || type || "").slice(0, MAX_LENGTH.message);
+    if (this.testCase.failure) {
+      this.ontext(`\n\n${text}\n`);
+      return;
+    }
+    this.testCase.failure = { name: this.testCase.name, message: text, trace: "" };
+    if (++this.failedCount <= MAX_CASES) this.failedCases.push(this.testCase.failure);
+  }
+
+  ontext(text: string): void {
+    const failure = this.isInFailure ? this.testCase?.failure : undefined;
+    if (failure) failure.trace += text.slice(0, MAX_LENGTH.trace - failure.trace.length);
+  }
+
+  onclosetag(tag: string): void {
+    this.depth--;
+    if (isFailure(tag)) this.isInFailure = false;
+    if (tag === "testcase") this.testCase = undefined;
+  }
+
+  report(isCut: boolean): TestReport {
+    const failedCases = this.failedCases.map((failure) => ({ ...failure, trace: failure.trace.trim() }));
+    return { failedCases, failedCount: this.failedCount, caseCount: this.caseCount, isCut };
+  }
+}
+
+function isFailure(tag: string): boolean {
+  return tag === "failure" || tag === "error";
+}

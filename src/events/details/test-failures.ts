@@ -1,0 +1,118 @@
+import { posix } from "node:path";
+import { MiB } from "../../base/units.js";
+import { parseDigestName } from "../../reapi/digest.js";
+import { compareText } from "../../reapi/platform.js";
+import type { BlobStore } from "../../storage/blobs/blob-store.js";
+import type { HistoryStore } from "../history/history-store.js";
+import type { Run } from "../history/latest-runs.js";
+import type { ActionRecord, TestAttempt } from "../history/records.js";
+import type { BuildActions } from "./build-actions.js";
+import { tailOf, unlessGone } from "./command-and-result.js";
+import { MAX_REPORT_BYTES, parseTestReport, type TestReport } from "./junit-xml.js";
+
+const MAX_ATTEMPTS = 200;
+/** Of the reports and logs that one page reads, and of the text that it takes from them. */
+const MAX_READ_BYTES = 32 * MiB;
+const MAX_SHOWN_LENGTH = 2 * MiB;
+const LOG_TAIL_BYTES = 4096;
+const MAX_FLAKY = 100;
+
+export interface FailedAttempt extends TestAttempt {
+  /** Another attempt at the same shard passed. */
+  readonly passedOtherwise: boolean;
+  /** Absent if test.xml is not in the cache, or the page is full. */
+  readonly report?: TestReport | undefined;
+  /** The end of test.log, if the report has no stack trace. */
+  readonly log?: string | undefined;
+}
+
+export interface FlakyTarget {
+  readonly label: string;
+  /** Absent for a test that ran elsewhere. */
+  readonly runs?: { readonly passed: Run; readonly failed: Run } | undefined;
+}
+
+export interface TestFailures {
+  /** The first of them, by target, run, shard and attempt. Those that never passed come first. */
+  readonly failedAttempts: readonly FailedAttempt[];
+  readonly failedAttemptCount: number;
+  /** Those of the build's tests that have both passed and failed on the same inputs, anywhere in the history. */
+  readonly flakyTargets: readonly FlakyTarget[];
+}
+
+export async function loadTestFailures(
+  build: string,
+  { store, actions, blobs }: { store: HistoryStore; actions: BuildActions; blobs: BlobStore },
+): Promise<TestFailures> {
+  const told = await store.all(build, "testAttempt");
+  const attempts = told.length > 0 ? told : attemptsAmong(actions);
+  const shardOf = ({ label, shard }: TestAttempt): string => `${shard} ${label}`;
+  const passed = new Set(attempts.filter(({ status }) => status === "passed").map(shardOf));
+  const failed = attempts
+    .filter(({ status }) => status === "failed" || status === "timeout")
+    .map((attempt) => ({ ...attempt, passedOtherwise: passed.has(shardOf(attempt)) }))
+    .sort(inOrder);
+  const flaky = failed.filter(({ passedOtherwise }) => passedOtherwise).map(({ label }) => label);
+  return {
+    failedAttempts: await withReports(failed.slice(0, MAX_ATTEMPTS), blobs),
+    failedAttemptCount: failed.length,
+    flakyTargets: flakyTargets(flaky, actions.all, store),
+  };
+}
+
+function inOrder(left: FailedAttempt, right: FailedAttempt): number {
+  const byNumber = left.run - right.run || left.shard - right.shard || left.attempt - right.attempt;
+  return (
+    Number(left.passedOtherwise) - Number(right.passedOtherwise) || compareText(left.label, right.label) || byNumber
+  );
+}
+
+/** For a client that sends no events. Bazel's output paths name the shard and the run. */
+function attemptsAmong(actions: BuildActions): TestAttempt[] {
+  const attempts = new Map<string, number>();
+  const failed = actions.all.filter(({ test }) => test && !test.passed).sort((left, right) => left.endMs - right.endMs);
+  const passed = new Set(actions.all.flatMap(({ test }) => (test?.passed ? [test.inputs] : [])));
+  return failed.slice(0, MAX_ATTEMPTS).flatMap((action) => {
+    const { target: label, output, test: { inputs = "" } = {} } = action;
+    const numberOf = (name: string): number => Number(new RegExp(`[/_]${name}_(\\d+)_of_`).exec(output)?.[1] ?? 1);
+    const attempt = (attempts.get(inputs) ?? 0) + 1;
+    attempts.set(inputs, attempt);
+    const which = { label, run: numberOf("run"), shard: numberOf("shard"), attempt };
+    const files = actions.outputFilesOf(action).map((file) => ({ ...file, name: posix.basename(file.name) }));
+    const failure = { ...which, files, status: actions.hasTimedOut(action) ? "timeout" : "failed" };
+    return passed.has(inputs) ? [failure, { ...which, files: [], status: "passed" }] : [failure];
+  });
+}
+
+async function withReports(attempts: readonly FailedAttempt[], blobs: BlobStore): Promise<FailedAttempt[]> {
+  const described: FailedAttempt[] = [];
+  let [readBytes, shownLength] = [0, 0];
+  for (const attempt of attempts) {
+    const [xml, logFile] = ["test.xml", "test.log"].map((wanted) => {
+      const blob = attempt.files.find(({ name }) => name === wanted)?.blob;
+      return blob && readBytes < MAX_READ_BYTES && shownLength < MAX_SHOWN_LENGTH ? parseDigestName(blob) : undefined;
+    });
+    const report = xml && (await unlessGone(parseTestReport(blobs.read(xml))));
+    // The end of a blob costs a read of all of it.
+    const needsLog = logFile && logFile.size < MAX_READ_BYTES && !report?.failedCases.some(({ trace }) => trace);
+    const log = needsLog ? (await tailOf(blobs, logFile, LOG_TAIL_BYTES)).text : undefined;
+    readBytes += Math.min(xml?.size ?? 0, MAX_REPORT_BYTES) + (needsLog ? logFile.size : 0);
+    shownLength += JSON.stringify([report, log]).length;
+    described.push({ ...attempt, report, log });
+  }
+  return described;
+}
+
+function flakyTargets(
+  inThisBuild: readonly string[],
+  actions: readonly ActionRecord[],
+  store: HistoryStore,
+): FlakyTarget[] {
+  const targets = new Map<string, FlakyTarget>(inThisBuild.map((label) => [label, { label }]));
+  const tests = new Map(actions.filter(({ test, target }) => test && target).map((action) => [action.target, action]));
+  for (const [label, action] of tests) {
+    const runs = store.latest.flakeOf(action);
+    if (runs) targets.set(label, { label, runs });
+  }
+  return [...targets.values()].slice(0, MAX_FLAKY);
+}

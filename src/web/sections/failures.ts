@@ -1,0 +1,74 @@
+import type { BuildDetails } from "../../events/details/build-details.js";
+import type { BuildFindings } from "../../events/details/build-findings.js";
+import type { FailedAttempt } from "../../events/details/test-failures.js";
+import type { Run } from "../../events/history/latest-runs.js";
+import { actionPath } from "../../events/links.js";
+import { type Content, html } from "../html.js";
+import { actionLink, badge, card, code, count, fileList, folded, link, note, section, table, time } from "../parts.js";
+import { terminal } from "../terminal.js";
+
+const OPEN_ATTEMPTS = 5;
+const OPEN_CASES = 3;
+
+type Build = BuildDetails & BuildFindings;
+
+export function failedActions({ id, errors, failures, instances: [instanceName = ""] }: Build): Content {
+  const shown = new Set(errors.map(({ action }) => action.target));
+  // The client tells of these, which may have run elsewhere.
+  const others = failures.filter(({ label }) => !shown.has(label));
+  const list = table(others, {
+    Target: ({ label }) => code(label),
+    Mnemonic: ({ mnemonic }) => mnemonic,
+    Output: ({ output }) => code(output),
+    "Exit code": ({ exitCode }) => exitCode,
+    Logs: ({ logs }) => fileList(logs, instanceName),
+  });
+  const cards = errors.map(({ action, exitCode, text }) =>
+    card(
+      [badge("failed"), action.mnemonic, actionLink(action, id), exitCode !== 0 && `exit code ${exitCode}`],
+      text && terminal(text),
+    ),
+  );
+  return errors.length + others.length > 0 && section("Failed actions", [cards, others.length > 0 && list]);
+}
+
+export function failedTests({ failedAttempts, failedAttemptCount, instances: [instanceName = ""] }: Build): Content {
+  const cards = failedAttempts.map((attempt, index) => {
+    const { label, status, run, shard, passedOtherwise, report } = attempt;
+    const place = [run > 1 && `run ${run}`, `shard ${shard}`, `attempt ${attempt.attempt}`].filter(Boolean).join(", ");
+    const tally =
+      report && report.failedCount > 0 && `${count(report.failedCount)} of ${count(report.caseCount)} cases`;
+    const heading = [badge(status), code(label), place, tally, passedOtherwise && "passed in another attempt"];
+    return card(heading, [reportOf(attempt), fileList(attempt.files, instanceName)], index < OPEN_ATTEMPTS);
+  });
+  const rest = failedAttemptCount - cards.length;
+  return cards.length > 0 && section("Failed tests", [cards, rest > 0 && note(`${count(rest)} more are not shown.`)]);
+}
+
+function reportOf({ report, log }: FailedAttempt): Content {
+  const rest = report ? report.failedCount - report.failedCases.length : 0;
+  return [
+    report?.failedCases.map(({ name, message, trace }, index) => [
+      html`<p class="case"><b>${code(name)}</b><br>${message}</p>`,
+      trace && folded("Stack trace", html`<pre>${trace}</pre>`, index < OPEN_CASES),
+    ]),
+    rest > 0 && note(`${count(rest)} more cases have failed. They are in test.xml.`),
+    report?.isCut && note("Only the start of test.xml was read."),
+    log && [note("The end of its log:"), terminal(log)],
+    !report && !log && note("Its test.xml is not in the cache, or this page has no room for it."),
+  ];
+}
+
+export function flakyTests({ flakyTargets }: Build): Content {
+  const linkTo = (run: Run | undefined): Content =>
+    run
+      ? link(actionPath(run.action.digest, run.action.instanceName, run.build), time(run.action.endMs))
+      : "in this build";
+  const list = table(flakyTargets, {
+    Test: ({ label }) => code(label),
+    Passed: ({ runs }) => linkTo(runs?.passed),
+    Failed: ({ runs }) => linkTo(runs?.failed),
+  });
+  const meaning = note("These have both passed and failed on the same inputs lately.");
+  return flakyTargets.length > 0 && section("Flaky tests", [meaning, list]);
+}

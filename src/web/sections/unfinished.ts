@@ -1,0 +1,28 @@
+import { formatDuration } from "../../base/units.js";
+import type { UnfinishedAction } from "../../events/details/unfinished-actions.js";
+import type { Content } from "../html.js";
+import { actionLink, badge, card, code, count, note, section } from "../parts.js";
+import { terminal } from "../terminal.js";
+
+const LINES_IN_LIST = 12;
+
+export function unfinishedActions(actions: readonly UnfinishedAction[], total: number, build: string): Content {
+  const cards = actions.map((action) => {
+    const { state, mnemonic, ageMs, executor } = action;
+    const heading = [badge(state), mnemonic, actionLink(action, build), formatDuration(ageMs), executor];
+    return card(heading, liveLogs(action, LINES_IN_LIST));
+  });
+  const rest = total - actions.length;
+  return total > 0 && section("Running now", [cards, rest > 0 && note(`${count(rest)} more are not shown.`)]);
+}
+
+/** Few lines, since a page without scripts cannot scroll to the end. */
+export function liveLogs({ logs }: UnfinishedAction, maxLines: number): Content {
+  const texts = [logs?.stdout, logs?.stderr].flatMap((text) => (text ? [text.trimEnd()] : []));
+  return texts.length > 0 && texts.map((text) => terminal(text.split("\n").slice(-maxLines).join("\n")));
+}
+
+export function howToFollow({ digest, instanceName }: UnfinishedAction): Content {
+  const instance = instanceName && ` --instance '${instanceName.replaceAll("'", "'\\''")}'`;
+  return note(["To follow all that it prints: ", code(`hearth action logs --follow ${digest}${instance}`)]);
+}
