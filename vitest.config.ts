@@ -51,13 +51,14 @@ export default defineConfig({
         test: {
           name: "unit",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/{e2e,install,compatibility}/**", SLOW_SUITES],
+          exclude: ["test/{e2e,install,compatibility,buck2}/**", SLOW_SUITES],
         },
       },
       {
         extends: true,
         test: { name: "compatibility", include: ["test/compatibility/*.test.ts"] },
       },
+      { extends: true, test: { name: "buck2", include: ["test/buck2/*.test.ts"], testTimeout: 600_000 } },
       { extends: true, test: { name: "install", include: ["test/install/*.test.ts"], testTimeout: 600_000 } },
       {
         extends: true,

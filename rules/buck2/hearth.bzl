@@ -9,7 +9,10 @@ def _platforms(ctx):
         remote_execution_use_case = "buck2-default",
         remote_output_paths = "output_paths",
     )
-    configuration = ConfigurationInfo(constraints = {}, values = {})
+    constraints = {}
+    for target in ctx.attrs.constraints:
+        constraints.update(target[ConfigurationInfo].constraints)
+    configuration = ConfigurationInfo(constraints = constraints, values = {})
     label = ctx.label.raw_target()
     platform = ExecutionPlatformInfo(label = label, configuration = configuration, executor_config = executor)
     return [
@@ -18,10 +21,23 @@ def _platforms(ctx):
         ExecutionPlatformRegistrationInfo(platforms = [platform]),
     ]
 
+def _host_constraints():
+    # Buck2's prelude needs a cell named "config". A project with a prelude of its own has none of these targets.
+    sections = ["cells", "cell_aliases", "repositories", "repository_aliases"]
+    if not any([read_root_config(section, "config") for section in sections]):
+        return []
+    host = host_info()
+    os = "macos" if host.os.is_macos else "windows" if host.os.is_windows else "linux"
+    return ["prelude//os:" + os, "prelude//cpu:" + ("arm64" if host.arch.is_aarch64 else "x86_64")]
+
 # Name its target as `execution_platforms` in the [build] section of .buckconfig.
 hearth_platform = rule(
     impl = _platforms,
-    attrs = {"properties": attrs.dict(attrs.string(), attrs.string(), default = {"OSFamily": "linux"})},
+    attrs = {
+        # What select() sees of the executors. By default, this machine's system and processor.
+        "constraints": attrs.list(attrs.dep(providers = [ConfigurationInfo]), default = _host_constraints()),
+        "properties": attrs.dict(attrs.string(), attrs.string(), default = {"OSFamily": "linux"}),
+    },
 )
 
 def _worker(ctx):

@@ -15,7 +15,7 @@ main { max-width: 1280px; margin: 0 auto; padding: 8px 32px 64px; }
 h1 { font-size: 21px; margin: 20px 0 4px; overflow-wrap: anywhere; }
 h2 { font-size: 16px; margin: 28px 0 8px; }
 summary { margin: 20px 0 8px; font-size: 16px; font-weight: 700; cursor: pointer; }
-p { overflow-wrap: anywhere; }
+p, dd, code { overflow-wrap: anywhere; }
 .dim, th, dt { color: var(--dim); font-weight: 400; }
 .empty { padding: 20px; border: 1px dashed var(--line); border-radius: 8px; color: var(--dim); }
 dl { display: flex; flex-wrap: wrap; gap: 12px 40px; margin: 16px 0; }
@@ -25,8 +25,8 @@ th, td { padding: 5px 16px 5px 0; border-bottom: 1px solid var(--line); text-ali
 td { white-space: nowrap; }
 td:has(code, a, div) { min-width: 12em; white-space: normal; overflow-wrap: anywhere; }
 code, pre { font: 12.5px/1.5 ui-monospace, monospace; }
-pre { margin: 8px 0; padding: 12px; max-height: 600px; overflow: auto; border-radius: 8px; background: #1b1c20; color: #dedbd5;
-  white-space: pre-wrap; overflow-wrap: anywhere; }
+pre { margin: 8px 0; padding: 12px; max-height: 600px; overflow: auto; border: 1px solid var(--line); border-radius: 8px;
+  background: #1b1c20; color: #dedbd5; white-space: pre-wrap; overflow-wrap: anywhere; }
 nav { display: flex; flex-wrap: wrap; gap: 4px 16px; margin: 8px 0; }
 nav [aria-current] { font-weight: 700; color: var(--ink); }
 .badge { white-space: nowrap; }
@@ -41,7 +41,8 @@ nav [aria-current] { font-weight: 700; color: var(--ink); }
 li { margin: 6px 0; overflow-wrap: anywhere; }
 .card { margin: 8px 0; padding: 8px 14px; border: 1px solid var(--line); border-radius: 8px; overflow-wrap: anywhere; }
 .card summary { margin: 0; font-size: inherit; font-weight: 400; }
-.card > span, .card > summary > span { margin-right: 10px; }
+.card > span, .card > summary > span { display: inline-block; margin-right: 10px; }
+.card details pre { max-height: 200px; }
 .case { margin: 12px 0 4px; white-space: pre-wrap; }
 .case code { font-weight: 700; }
 form { display: flex; flex-wrap: wrap; align-items: end; gap: 8px 16px; margin: 16px 0; }

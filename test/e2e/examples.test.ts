@@ -119,3 +119,31 @@ it("serves the Buck2 example's worker with requests in Buck2's shape", async () 
     stderr: "request 2 of this process\n",
   });
 });
+
+it("compiles with Buck2's javac worker, warm, to the bytes of a one-shot run", async () => {
+  const { client } = await startHearth();
+  const compile = async (source, { jars = {}, platform = { persistentWorkerKey: "k" } } = {}) => {
+    const request = ["out.jar", ...Object.keys(jars).map((path) => `--jar=${path}`), "--source-file=A.java"].join("\n");
+    const worker = readFileSync(join(REPOSITORY, "rules/buck2/JavacWorker.java"));
+    const ran = await client.run({
+      args: ["java", "JavacWorker.java", "@args"],
+      env: { BUCK_SCRATCH_PATH: "scratch" },
+      files: { "JavacWorker.java": worker, args: request, "A.java": source, "scratch/.keep": "", ...jars },
+      outputs: ["out.jar"],
+      platform,
+    });
+    return { ...ran, jar: await client.get(ran.result.outputFiles[0]?.digest) };
+  };
+  const [one, two] = [
+    await compile("class Lib { static final int N = 1; }"),
+    await compile("class Lib { static final int N = 2; }"),
+  ];
+  const user = "class A { int n = Lib.N; }";
+  const [before, after] = [
+    await compile(user, { jars: { "lib.jar": one.jar } }),
+    await compile(user, { jars: { "lib.jar": two.jar } }),
+  ];
+  expect([after.exitCode, after.use.warm, after.jar.equals(before.jar)]).toEqual([0, true, false]);
+  expect((await compile(user, { jars: { "lib.jar": two.jar }, platform: {} })).jar).toEqual(after.jar);
+  expect(await compile(user)).toMatchObject({ exitCode: 1, stderr: /cannot find symbol/, use: { warm: true } });
+});

@@ -1,12 +1,12 @@
-import { readFileSync } from "node:fs";
+import { chmodSync, copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
 import { recordLargeBuild } from "../simulation/large-build.js";
 import { Workspace, writeFiles } from "../support/bazel.js";
 import { launchBrowser } from "../support/browser.js";
 import { printed, publish } from "../support/build-events.js";
-import { startHearth, temporaryFolder } from "../support/fixtures.js";
-import { javaWorkspace } from "../support/java-workspace.js";
+import { Barrier, startHearth, temporaryFolder, UNSANDBOXED } from "../support/fixtures.js";
+import { JUNIT_JARS, javaWorkspace, NO_SECURITY_MANAGER } from "../support/java-workspace.js";
 
 let browser: Awaited<ReturnType<typeof launchBrowser>>;
 beforeAll(async () => {
@@ -14,7 +14,13 @@ beforeAll(async () => {
 });
 afterAll(() => browser.close());
 
-/** A tab that must load nothing from elsewhere. With HEARTH_SCREENSHOTS, `see` also saves what it sees there. */
+const LOOKS = {
+  dark: { colorScheme: "dark", width: 1280 },
+  phone: { colorScheme: "light", width: 375 },
+  light: { colorScheme: "light", width: 1280 },
+};
+
+/** A tab that must load nothing from elsewhere, and fit a phone. With HEARTH_SCREENSHOTS, `see` saves each look there. */
 async function openTab({ httpUrl }) {
   const page = await browser.newPage({ baseURL: httpUrl, viewport: { width: 1280, height: 860 } });
   const strays = [];
@@ -22,8 +28,13 @@ async function openTab({ httpUrl }) {
   page.on("dialog", (dialog) => strays.push(dialog.message()) && dialog.dismiss());
   onTestFinished(() => page.close().then(() => expect(strays).toEqual([])));
   const see = async (name) => {
-    if (process.env.HEARTH_SCREENSHOTS)
-      await page.screenshot({ path: join(process.env.HEARTH_SCREENSHOTS, `${name}.png`) });
+    for (const [look, { colorScheme, width }] of Object.entries(LOOKS)) {
+      await page.emulateMedia({ colorScheme });
+      await page.setViewportSize({ width, height: 860 });
+      expect(await page.evaluate(() => document.documentElement.scrollWidth), `${name}, ${look}`).toBe(width);
+      if (process.env.HEARTH_SCREENSHOTS)
+        await page.screenshot({ path: join(process.env.HEARTH_SCREENSHOTS, `${name}-${look}.png`), fullPage: true });
+    }
     return page.locator("main").innerText();
   };
   return { page, see };
@@ -79,6 +90,64 @@ it("shows real Bazel builds, from the address that Bazel prints down to one inpu
   }
 });
 
+it("says first which JUnit cases failed, what is flaky and what is running, and what would be faster", async () => {
+  const [hearth, barrier] = [await startHearth({ config: UNSANDBOXED }), new Barrier()];
+  const junit = (name, more) =>
+    `java_test(name = "${name}", srcs = ["${name}.java"], test_class = "${name}", jvm_flags = ["${NO_SECURITY_MANAGER}"], deps = [":junit"], ${more})`;
+  const workspace = new Workspace({
+    BUILD: [
+      `java_import(name = "junit", jars = ${JSON.stringify(JUNIT_JARS)})`,
+      junit("SumTest", "shard_count = 2"),
+      junit("MoodyTest", ""),
+      `sh_test(name = "script", srcs = ["script.sh"])`,
+    ].join("\n"),
+    "SumTest.java": `import org.junit.*; public class SumTest {
+      @Test public void adds() { Assert.assertEquals(2, 1 + 1); }
+      @Test public void carries() { Assert.assertEquals("<b>carry</b>", 10, 5 + 4); } }`,
+    "MoodyTest.java": `public class MoodyTest { @org.junit.Test public void warmsUp() throws Exception {
+      if (new java.io.File("${temporaryFolder()}/ran").createNewFile()) throw new IllegalStateException("too cold"); } }`,
+    "script.sh": `#!/bin/sh\necho waiting for the database\n${barrier.pass("script")}\necho it never came\nexit 1\n`,
+  });
+  onTestFinished(() => workspace.dispose());
+  chmodSync(join(workspace.folder, "script.sh"), 0o755);
+  for (const jar of JUNIT_JARS) copyFileSync(`/usr/share/java/${jar}`, join(workspace.folder, jar));
+  workspace.useRc(hearth.bazelrc.filter((line) => !line.includes("mark_tool_inputs")));
+  const { page, see } = await openTab(hearth);
+
+  const id = "00000000-0000-4000-8000-000000000001";
+  const testing = workspace.attempt("test", "//...", "--flaky_test_attempts=2", `--invocation_id=${id}`);
+  await expect.poll(() => barrier.arrivals(), { timeout: 300_000 }).toEqual(["script"]);
+  await page.goto(`/invocation/${id}`);
+  expect(await see("running-build")).toMatch(/Running now.*TestRunner\s+\/\/:script.*waiting for the database/s);
+  await page.locator(".card", { hasText: "//:script" }).getByRole("link").click();
+  expect(await see("running-action")).toMatch(/waiting for the database.*hearth action logs --follow/s);
+  barrier.open();
+  expect((await testing).exitCode).toBe(3);
+
+  await page.goto(`/invocation/${id}`);
+  const text = await see("failed-tests");
+  expect(text).toMatch(
+    /SumTest\s+shard 2, attempt 1.*SumTest.carries\s+<b>carry<\/b> expected:<10> but was:<9>.*SumTest.java:3.*shard 2, attempt 2/s,
+  );
+  expect(text).toMatch(/\/\/:script\s+shard 1, attempt 1.*it never came/s);
+  expect(text).toMatch(
+    /MoodyTest\s+shard 1, attempt 1.*passed in another attempt.*too cold.*Flaky tests.*\/\/:MoodyTest\s+\d{4}-/s,
+  );
+  expect(text).toMatch(/Javac actions .* ran one-shot.*mark_tool_inputs.*Critical path/s);
+  expect(text).not.toContain("Failed actions");
+
+  await workspace.run("build", "//:junit");
+  await page.goto("/");
+  await page.getByLabel("User").fill("root");
+  await page.getByLabel("Result").selectOption("failed");
+  await page.getByRole("button", { name: "Filter" }).click();
+  await page.waitForURL(/result=failed/);
+  expect([await see("filtered"), await page.locator("tbody tr").count()]).toEqual([
+    expect.stringContaining("test //..."),
+    1,
+  ]);
+});
+
 it("keeps a build's text as text, and downloads a page instead of showing it", async () => {
   const [hearth, attack] = [await startHearth(), `"><img src=x onerror=alert(1)><script>alert(2)</script>`];
   const { page, see } = await openTab(hearth);
@@ -94,7 +163,7 @@ it("keeps a build's text as text, and downloads a page instead of showing it", a
     expect.stringContaining(attack),
     0,
   ]);
-  await page.getByRole("link", { name: "x.html", exact: true }).click();
+  await page.getByRole("link", { name: "x.html", exact: true }).first().click();
   expect([await see("hostile-action"), await page.locator("img, script").count()]).toEqual([
     expect.stringContaining(attack),
     0,

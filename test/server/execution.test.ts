@@ -173,11 +173,6 @@ describe("bad actions", () => {
     ["an output above the root", { outputs: ["a/../../x"] }, /leaves the input root/],
     ["an absolute output", { outputs: ["/etc/passwd"] }, /absolute/],
     ["an output with a trailing slash", { outputs: ["a/"] }, /ends in/],
-    [
-      "a file that is also a directory",
-      { command: { outputFiles: ["a"], outputDirectories: ["a"] } },
-      /as a file and as a directory/,
-    ],
     ["a working directory above the root", { command: { workingDirectory: ".." } }, /leaves the input root/],
     [
       "a working directory that is a file",

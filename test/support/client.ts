@@ -27,6 +27,8 @@ export interface ActionSpec {
   readonly timeoutMs?: number;
   readonly mnemonic?: string;
   readonly invocationId?: string;
+  readonly target?: string;
+  readonly toolName?: string;
   /** Fields that replace those made from the above. */
   readonly command?: re.Command.$Properties;
   readonly action?: re.Action.$Properties;
@@ -190,7 +192,12 @@ export class Client extends GrpcClient {
     spec: Partial<ActionSpec> = {},
     options: CallOptions = {},
   ): AsyncIterable<longrunning.Operation> {
-    const metadata = encode(re.RequestMetadata, { actionMnemonic: spec.mnemonic, toolInvocationId: spec.invocationId });
+    const metadata = encode(re.RequestMetadata, {
+      actionMnemonic: spec.mnemonic,
+      toolInvocationId: spec.invocationId,
+      targetId: spec.target,
+      toolDetails: { toolName: spec.toolName },
+    });
     const headers = { [REQUEST_METADATA_HEADER]: metadata };
     return this.serverStream(
       Methods.execute,

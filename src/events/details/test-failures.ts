@@ -74,7 +74,8 @@ function attemptsAmong(actions: BuildActions): TestAttempt[] {
   const passed = new Set(actions.all.flatMap(({ test }) => (test?.passed ? [test.inputs] : [])));
   return failed.slice(0, MAX_ATTEMPTS).flatMap((action) => {
     const { target: label, output, test: { inputs = "" } = {} } = action;
-    const numberOf = (name: string): number => Number(new RegExp(`[/_]${name}_(\\d+)_of_`).exec(output)?.[1] ?? 1);
+    const numberOf = (name: string): number =>
+      Number(new RegExp(`(?:^|[/_])${name}_(\\d+)_of_`).exec(output)?.[1] ?? 1);
     const attempt = (attempts.get(inputs) ?? 0) + 1;
     attempts.set(inputs, attempt);
     const which = { label, run: numberOf("run"), shard: numberOf("shard"), attempt };

@@ -116,7 +116,7 @@ function render(build: Build, actions: readonly ActionRecord[], page: ActionPage
     flakyTests(build),
     unfinishedActions(build.unfinished, build.unfinishedCount, build.id),
     adviceList(build.advice),
-    criticalPath(build.criticalPath, build.id),
+    status !== "running" && criticalPath(build.criticalPath, build.id),
     section(
       "Actions",
       actions.length > 0

@@ -7,7 +7,7 @@ import { type Content, html } from "../html.js";
 import { actionLink, badge, card, code, count, fileList, folded, link, note, section, table, time } from "../parts.js";
 import { terminal } from "../terminal.js";
 
-const OPEN_ATTEMPTS = 5;
+const OPEN_ATTEMPTS = 10;
 const OPEN_CASES = 3;
 
 type Build = BuildDetails & BuildFindings;
@@ -39,7 +39,8 @@ export function failedTests({ failedAttempts, failedAttemptCount, instances: [in
     const tally =
       report && report.failedCount > 0 && `${count(report.failedCount)} of ${count(report.caseCount)} cases`;
     const heading = [badge(status), code(label), place, tally, passedOtherwise && "passed in another attempt"];
-    return card(heading, [reportOf(attempt), fileList(attempt.files, instanceName)], index < OPEN_ATTEMPTS);
+    const isOpen = index < OPEN_ATTEMPTS && attempt.attempt <= 1;
+    return card(heading, [reportOf(attempt), fileList(attempt.files, instanceName)], isOpen);
   });
   const rest = failedAttemptCount - cards.length;
   return cards.length > 0 && section("Failed tests", [cards, rest > 0 && note(`${count(rest)} more are not shown.`)]);

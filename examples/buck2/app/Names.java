@@ -1,0 +1,7 @@
+package app;
+
+class Names {
+  static String server() {
+    return "Hearth";
+  }
+}
