@@ -26,7 +26,7 @@ export function latency(): Promise<void> {
     figure(`under load, ${busy.length} hits: median`, median(busy), "ms");
     figure("under load: 99th percentile", percentile(busy, 99), "ms");
     figure("under load: slowest", percentile(busy, 100), "ms");
-    ratio("99th percentile under load / idle median", percentile(busy, 99) / median(idle), { atMost: 10 });
+    ratio("99th percentile under load / idle median", percentile(busy, 99) / median(idle), { atMost: 8 });
   });
 }
 

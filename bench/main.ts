@@ -21,7 +21,7 @@ import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js"
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,
-  options: { peer: { type: "string", multiple: true, default: [] } },
+  options: { peer: { type: "string", multiple: true, default: [] }, job: { type: "string" } },
 });
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
@@ -36,7 +36,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     scheduler,
     farm,
     recording,
-    overhead,
+    overhead: () => overhead(values.peer, values.job),
     junit,
     staging: () => staging(values.peer),
     latency,

@@ -1,99 +1,96 @@
-import { strictEqual } from "node:assert/strict";
-import { randomUUID } from "node:crypto";
+import { COMPRESSORS } from "../src/reapi/compressor.js";
 import { Methods } from "../src/reapi/wire/methods.js";
-import type { ActionSpec, Client } from "../test/support/client.js";
 import { Hearth } from "../test/support/hearth.js";
+import { cpuMillisOf } from "../test/support/processes.js";
 import { PROTO, Tool } from "../test/support/workers.js";
-import { startCasd } from "./peers.js";
-import { figure, median, millisOf, ratio, repeat, type Target, using } from "./report.js";
-import { executeWell, largeBlob, manyFiles, smallBlobs } from "./workloads.js";
+import { JOBS, type Job, oneChanged, type Run } from "./jobs.js";
+import { type Peer, startCasd, startPeer } from "./peers.js";
+import { figure, median, millisOf, pairedRatio, ratio, repeat, using } from "./report.js";
 
-const BLOCKS = 3;
+const TURNS = 5;
 
-/** Gives the milliseconds of each of a block of runs. */
-type Measure = (client: Client) => Promise<number[]>;
+type Server = Omit<Peer, "dispose">;
 
-const COMPARISONS: readonly [string, Measure, Target][] = [
-  ["no-op action, 50 inputs", (client) => oneChanged(client, 50, noOp), { atMost: 0.33 }],
-  ["no-op action, 5,000 inputs", (client) => oneChanged(client, 5000, noOp), { atMost: 0.33 }],
-  ["upload of 5,000 small blobs", (client) => repeat(2, () => uploadSmallBlobs(client)), { atMost: 1 }],
-  ["FindMissingBlobs of 5,000 present", (client) => findMissing(client, true), { atMost: 1 }],
-  ["FindMissingBlobs of 5,000 absent", (client) => findMissing(client, false), { atMost: 1 }],
-  ["256 MiB up and down", (client) => repeat(2, () => transferLargeBlob(client)), { atMost: 1.25 }],
-];
-
-/** What Hearth itself costs, beside buildbox-casd. */
-export function overhead(): Promise<void> {
-  return using(Hearth.start(), ({ client }) =>
-    using(startCasd(), async (casd) => {
-      for (const [name, measure, target] of COMPARISONS) {
-        const [ours, theirs] = await inTurns(
-          () => measure(client),
-          () => measure(casd.client),
-        );
-        figure(`${name}: Hearth`, ours, "ms");
-        figure(`${name}: buildbox-casd`, theirs, "ms");
-        ratio(`${name}: Hearth / buildbox-casd`, ours / theirs, target);
-      }
-      const warm = (inputs: number): (() => Promise<number[]>) => {
-        const tool = new Tool({ platform: PROTO });
-        return () => oneChanged(client, inputs, (files) => tool.action("", { files }));
-      };
-      const [few, many] = await inTurns(warm(500), warm(5000));
-      figure("no-op warm request, 500 inputs", few, "ms");
-      figure("no-op warm request, 5,000 inputs", many, "ms");
-      ratio("no-op warm request, 5,000 / 500 inputs", many / few, { atMost: 3 });
-    }),
-  );
+interface Side {
+  readonly server: Server;
+  prepare(): Promise<Run>;
 }
 
-/** The median of each side. They take turns by blocks, of which the first only warms up. */
-async function inTurns(left: () => Promise<number[]>, right: () => Promise<number[]>): Promise<[number, number]> {
-  const [, ...blocks] = await repeat(BLOCKS + 1, async () => ({ left: await left(), right: await right() }));
-  return [median(blocks.flatMap((block) => block.left)), median(blocks.flatMap((block) => block.right))];
+/** Of one run, on average. */
+interface Turn {
+  readonly millis: number;
+  readonly cpuMs: number;
+  readonly mainThreadMs: number;
 }
 
-function noOp(files: Record<string, string>): ActionSpec {
-  return { args: ["/bin/true"], files };
-}
-
-function oneChanged(
-  client: Client,
-  inputs: number,
-  actionOf: (files: Record<string, string>) => ActionSpec,
-): Promise<number[]> {
-  const files = manyFiles(inputs);
-  return repeat(20, async () => {
-    const actionDigest = await client.prepare(actionOf({ ...files, "d0/f0": randomUUID() }));
-    return millisOf(() => executeWell(client, actionDigest));
+/** What Hearth itself costs, beside buildbox-casd and any other peers. `only` is a pattern for the jobs' names. */
+export function overhead(programs: readonly string[], only = ""): Promise<void> {
+  return using(Hearth.start(), async ({ client, process }) => {
+    const hearth = { name: "Hearth", client, pid: process.pid };
+    const peers = await Promise.all([startCasd(), ...programs.map((program) => startPeer(program))]);
+    try {
+      for (const job of JOBS.filter(({ name }) => new RegExp(only).test(name))) await compare(job, [hearth, ...peers]);
+    } finally {
+      await Promise.all(peers.map((peer) => peer.dispose()));
+    }
+    if (!only) await warmRequests(hearth);
   });
 }
 
-function uploadSmallBlobs(client: Client): Promise<number> {
-  const blobs = smallBlobs(5000);
-  return millisOf(() => client.putAll(blobs));
+async function compare(job: Job, servers: readonly Server[]): Promise<void> {
+  const sides: Side[] = [];
+  for (const server of servers)
+    if (await canDo(server, job)) sides.push({ server, prepare: await job.on(server.client) });
+  const results = await inTurns(sides, job.runs);
+  console.log(`  ${job.name}`);
+  for (const [index, turns] of results.entries()) {
+    const mean = (field: keyof Turn): number => turns.reduce((sum, turn) => sum + turn[field], 0) / turns.length;
+    const main = index === 0 ? `, ${Math.round((100 * mean("mainThreadMs")) / mean("cpuMs"))}% on the main thread` : "";
+    const cpu = `ms, with ${Number(mean("cpuMs").toPrecision(3))} ms of CPU${main}`;
+    figure(`  ${sides[index]?.server.name}`, median(timesOf(turns)), cpu);
+  }
+  const [ours = [], ...theirs] = results.map(timesOf);
+  const [best] = theirs.sort((left, right) => median(left) - median(right));
+  if (best) ratio("  Hearth / the best peer", pairedRatio(ours, best), job.target ? { atMost: job.target } : undefined);
 }
 
-async function findMissing(client: Client, arePresent: boolean): Promise<number[]> {
-  const blobs = smallBlobs(5000);
-  if (arePresent) await client.putAll(blobs);
-  const blobDigests = [...blobs].map(([hash, { length }]) => ({ hash, sizeBytes: length }));
-  return repeat(20, () =>
-    millisOf(async () =>
-      strictEqual(
-        (await client.unary(Methods.findMissingBlobs, { blobDigests })).missingBlobDigests.length,
-        arePresent ? 0 : 5000,
-      ),
-    ),
-  );
+async function canDo({ client }: Server, { needs }: Job): Promise<boolean> {
+  const { executionCapabilities, cacheCapabilities } = await client.unary(Methods.getCapabilities, {});
+  if (needs === "zstd") return cacheCapabilities?.supportedCompressors?.includes(COMPRESSORS.zstd) === true;
+  return !needs || executionCapabilities?.execEnabled === true;
 }
 
-function transferLargeBlob(client: Client): Promise<number> {
-  const { digest, parts } = largeBlob(256);
-  return millisOf(async () => {
-    await client.write(digest, parts);
-    let received = 0;
-    for await (const data of client.stream(digest)) received += data.length;
-    strictEqual(received, digest.sizeBytes);
-  });
+async function warmRequests(server: Server): Promise<void> {
+  const sideWith = async (inputs: number): Promise<Side> => {
+    const tool = new Tool({ platform: PROTO });
+    return { server, prepare: await oneChanged(inputs, (files) => tool.action("", { files }))(server.client) };
+  };
+  const [few = [], many = []] = (await inTurns([await sideWith(500), await sideWith(5000)], 20)).map(timesOf);
+  figure("no-op warm request, 500 inputs", median(few), "ms");
+  ratio("no-op warm request, 5,000 / 500 inputs", pairedRatio(many, few), { atMost: 3 });
+}
+
+/** Gives each side's turns. The first only warms up, and is left out. */
+async function inTurns(sides: readonly Side[], runs: number): Promise<Turn[][]> {
+  const turns = sides.map((): Turn[] => []);
+  for (let round = 0; round <= TURNS; round++)
+    for (const [index, side] of sides.entries()) turns[index]?.push(await takeTurn(side, runs));
+  return turns.map((all) => all.slice(1));
+}
+
+/** The CPU time is that of all the server's processes, with its commands, and with what it does after an answer. */
+async function takeTurn({ server, prepare }: Side, count: number): Promise<Turn> {
+  const runs = await repeat(count, prepare);
+  const before = cpuMillisOf(server.pid);
+  const times = await repeat(count, (index) => millisOf(runs[index] as Run));
+  const after = cpuMillisOf(server.pid);
+  return {
+    millis: median(times),
+    cpuMs: (after.all - before.all) / count,
+    mainThreadMs: (after.mainThread - before.mainThread) / count,
+  };
+}
+
+function timesOf(turns: readonly Turn[]): number[] {
+  return turns.map(({ millis }) => millis);
 }

@@ -9,6 +9,7 @@ import { freePort } from "../test/support/redis.js";
 export interface Peer {
   readonly name: string;
   readonly client: Client;
+  readonly pid: number | undefined;
   dispose(): Promise<void>;
 }
 
@@ -37,5 +38,5 @@ export async function startPeer(
     server.kill();
     await server.then(() => removeFolder(folder));
   };
-  return { name: basename(program), client, dispose };
+  return { name: basename(program), client, pid: server.pid, dispose };
 }

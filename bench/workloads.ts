@@ -10,8 +10,8 @@ export function manyFiles(count: number): Record<string, string> {
   return Object.fromEntries(Array.from({ length: count }, (_, index) => [`d${index % folders}/f${index}`, `${index}`]));
 }
 
-export function smallBlobs(count: number): Map<string, Buffer> {
-  const blobs = Array.from({ length: count }, () => randomBytes(500));
+export function smallBlobs(count: number, bytes = 500): Map<string, Buffer> {
+  const blobs = Array.from({ length: count }, () => randomBytes(bytes));
   return new Map(blobs.map((data) => [wireDigestOf(data).hash ?? "", data]));
 }
 

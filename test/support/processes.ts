@@ -44,6 +44,20 @@ export function cpuSecondsOf(pid: number | undefined): number {
   return (Number(fields[11]) + Number(fields[12])) / 100;
 }
 
+/** `all` is for the process and its descendants, living or collected. */
+export function cpuMillisOf(root: number | undefined): { all: number; mainThread: number } {
+  const fieldsOf = (pid: number, file: string): number[] =>
+    (readProc(pid, file).split(") ")[1] ?? "").split(" ").map(Number);
+  const millis = (ticks: number[]): number => 10 * ticks.reduce((sum, count) => sum + count, 0);
+  const stats = new Map(allPids().map((pid) => [pid, fieldsOf(pid, "stat")]));
+  const ofTree = (pid: number): number =>
+    [...stats].reduce(
+      (sum, [child, [, parent]]) => sum + (parent === pid ? ofTree(child) : 0),
+      millis(stats.get(pid)?.slice(11, 15) ?? []),
+    );
+  return { all: ofTree(root ?? -1), mainThread: millis(fieldsOf(root ?? -1, `task/${root}/stat`).slice(11, 13)) };
+}
+
 /** A number of seconds for `sleep` by which its process can be found. */
 export function uniqueSleep(): string {
   return `600.${randomInt(1e9)}`;
