@@ -1,4 +1,4 @@
-import type { Metadata } from "@grpc/grpc-js";
+import type { IncomingHttpHeaders } from "node:http2";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { re, type WireDigest } from "../../reapi/wire/messages.js";
 import { USER_AGENT } from "../../rpc/renewing-channel.js";
@@ -19,7 +19,11 @@ interface WithDigests {
 const UNNAMED_HASH = /((?:^|\/)(?:blobs|compressed-blobs\/\w+)\/)(?=[0-9a-f]{64}\/)/;
 
 /** Writes `fn` into a request whose hashes fit it and that names no function, as its client should have done. */
-export function nameDigestFunction(decoded: unknown, fn: DigestFunction | undefined, headers: Metadata): void {
+export function nameDigestFunction(
+  decoded: unknown,
+  fn: DigestFunction | undefined,
+  headers: IncomingHttpHeaders,
+): void {
   if (!fn?.mustBeNamed || namesItsFunction(headers)) return;
   const request = decoded as WithDigests;
   if (request.resourceName) request.resourceName = request.resourceName.replace(UNNAMED_HASH, `$1${fn.name}/`);
@@ -30,7 +34,7 @@ export function nameDigestFunction(decoded: unknown, fn: DigestFunction | undefi
 }
 
 /** These follow the specification, so a hash of theirs without a name is SHA-256 whatever the default. */
-function namesItsFunction(headers: Metadata): boolean {
-  const isHearth = String(headers.get("user-agent")[0]).startsWith(USER_AGENT);
+function namesItsFunction(headers: IncomingHttpHeaders): boolean {
+  const isHearth = String(headers["user-agent"]).startsWith(USER_AGENT);
   return isHearth || requestMetadataOf(headers).toolDetails?.toolName === "bazel";
 }

@@ -1,17 +1,5 @@
-import type { EventEmitter } from "node:events";
-import type { Readable, Writable } from "node:stream";
-import {
-  Metadata,
-  type Server,
-  type ServerDuplexStream,
-  type ServerReadableStream,
-  type ServerUnaryCall,
-  type ServerWritableStream,
-  type StatusObject,
-  type sendUnaryData,
-  type UntypedHandleCall,
-} from "@grpc/grpc-js";
-import { Code, HearthError } from "../../base/errors.js";
+import type { IncomingHttpHeaders, ServerHttp2Stream } from "node:http2";
+import { Code, HearthError, invalidArgument, quote } from "../../base/errors.js";
 import { missingInputsOf } from "../../reapi/missing-inputs.js";
 import { statusOf } from "../../reapi/status.js";
 import { decode, encode, rpc } from "../../reapi/wire/messages.js";
@@ -19,42 +7,44 @@ import { type Method, STATUS_DETAILS_TRAILER } from "../../reapi/wire/methods.js
 import { unlessSilent } from "../../rpc/streams.js";
 import { authorize } from "../access/grpc-permissions.js";
 import type { ListenerOptions } from "../listener.js";
+import type { OpenCalls } from "../open-calls.js";
 import { nameDigestFunction } from "./default-digest-function.js";
-import type { Admitted } from "./gate.js";
-import { admissionOf, countSending } from "./gate.js";
+import { type Admitted, Gate } from "./gate.js";
 import { sendAll } from "./send-all.js";
+import { ServerCall } from "./transport/server-call.js";
 
-/** Java clients refuse trailers over 8 KiB, and percent-encoding can make a character nine bytes long. */
-const MAX_ERROR_MESSAGE_BYTES = 1500;
+export type CallContext = Pick<Admitted, "caller" | "quota" | "identifyAgain"> &
+  Pick<ServerCall, "signal" | "headers" | "deadlineMs">;
 
-export interface CallContext extends Pick<Admitted, "caller" | "quota" | "identifyAgain"> {
-  /** Aborts when the client leaves. */
-  readonly signal: AbortSignal;
-  readonly headers: Metadata;
-  /** When the client stops waiting, on the clock of Date. */
-  readonly deadlineMs: number;
-}
-
-type IncomingCall = EventEmitter & Pick<ServerUnaryCall<Buffer, Buffer>, "metadata" | "cancelled" | "getDeadline">;
 type Handler<Input, Output> = (input: Input, context: CallContext) => Output;
 type Served<Request, Fields> = Method<never, Request, Fields, unknown>;
+/** The call succeeds when this resolves. */
+type Route = (call: ServerCall, admitted: Admitted | undefined) => Promise<void>;
 
 /**
- * Binds handlers that take and give plain messages, promises and async iterables to a grpc-js server.
+ * Binds handlers that take and give plain messages, promises and async iterables to gRPC calls.
  * No handler gets a request that its caller may not make.
  */
 export class Router {
-  /** The full names of the services that have a handler. */
-  readonly services = new Set<string>();
+  private readonly routes = new Map<string, Route>();
+  private readonly gate: Gate;
 
   constructor(
-    private readonly server: Server,
     private readonly options: ListenerOptions,
-  ) {}
+    openCalls: OpenCalls,
+  ) {
+    this.gate = new Gate(options, openCalls);
+  }
+
+  /** The full names of the services that have a handler. */
+  get services(): string[] {
+    return [...new Set([...this.routes.keys()].map((path) => path.split("/")[1] ?? ""))];
+  }
 
   unary<Request, Fields>(method: Served<Request, Fields>, handler: Handler<Request, Promise<NoInfer<Fields>>>): void {
-    this.register(method.path, "unary", (call: ServerUnaryCall<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-      void this.answer(method, call, reply, async () => handler(...(await this.admit(method, call))));
+    this.add(method, async (call, admitted) => {
+      const request = this.firstRequest(method, await call.nextRequest(), call, admitted);
+      call.send(encode(method.response, await handler(request, new Context(call, admitted))));
     });
   }
 
@@ -62,16 +52,10 @@ export class Router {
     method: Served<Request, Fields>,
     handler: Handler<AsyncIterable<Request>, Promise<NoInfer<Fields>>>,
   ): void {
-    this.register(
-      method.path,
-      "clientStream",
-      (call: ServerReadableStream<Buffer, Buffer>, reply: sendUnaryData<Buffer>) => {
-        void this.answer(method, call, reply, async () => {
-          const [requests, context] = await this.admitStream(method, call);
-          return handler(unlessSilent(requests, this.options.stallTimeoutMs), context);
-        });
-      },
-    );
+    this.add(method, async (call, admitted) => {
+      const requests = unlessSilent(this.requestsOf(method, call, admitted), this.options.stallTimeoutMs);
+      call.send(encode(method.response, await handler(requests, new Context(call, admitted))));
+    });
   }
 
   /** With `repeatAfterMs`, the last message is sent again whenever there has been no new one for that long. */
@@ -80,8 +64,10 @@ export class Router {
     handler: Handler<Request, AsyncIterable<NoInfer<Fields>>>,
     { repeatAfterMs }: { repeatAfterMs?: number } = {},
   ): void {
-    this.register(method.path, "serverStream", (call: ServerWritableStream<Buffer, Buffer>) => {
-      void this.stream(method, call, () => this.admit(method, call), handler, repeatAfterMs);
+    const sending = { type: method.response, stallTimeoutMs: this.options.stallTimeoutMs, repeatAfterMs };
+    this.add(method, async (call, admitted) => {
+      const request = this.firstRequest(method, await call.nextRequest(), call, admitted);
+      await sendAll(call, handler(request, new Context(call, admitted)), sending);
     });
   }
 
@@ -89,129 +75,89 @@ export class Router {
     method: Served<Request, Fields>,
     handler: Handler<AsyncIterable<Request>, AsyncIterable<NoInfer<Fields>>>,
   ): void {
-    this.register(method.path, "bidi", (call: ServerDuplexStream<Buffer, Buffer>) => {
-      void this.stream(method, call, () => this.admitStream(method, call), handler);
+    const sending = { type: method.response, stallTimeoutMs: this.options.stallTimeoutMs };
+    this.add(method, (call, admitted) =>
+      sendAll(call, handler(this.requestsOf(method, call, admitted), new Context(call, admitted)), sending),
+    );
+  }
+
+  /** For a method that anyone may call. */
+  open(path: string, handler: (call: ServerCall) => Promise<void>): void {
+    this.routes.set(path, handler);
+  }
+
+  async serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<void> {
+    const [call, path = ""] = [new ServerCall(stream, headers), headers[":path"]];
+    try {
+      const [admitted, route] = [await this.gate.admit(call, stream), this.routes.get(path)];
+      if (!route) throw new HearthError(Code.UNIMPLEMENTED, `this address does not serve ${quote(path)}`);
+      await route(call, admitted);
+      call.end();
+    } catch (cause) {
+      const error = HearthError.from(cause);
+      if (error.code === Code.INTERNAL && !call.isOver)
+        this.options.log.error({ err: cause, method: path }, "a request failed");
+      const details = missingInputsOf(error).length > 0 && encode(rpc.Status, statusOf(error)).toString("base64");
+      call.end(error, details ? { [STATUS_DETAILS_TRAILER]: details } : {});
+    }
+  }
+
+  private add({ path }: { path: string }, route: (call: ServerCall, admitted: Admitted) => Promise<void>): void {
+    this.routes.set(path, (call, admitted) => {
+      if (!admitted) throw new HearthError(Code.INTERNAL, "a call has not passed the gate");
+      return route(call, admitted);
     });
   }
 
-  private async admit<Request>(
+  /** It says what the call is about, so it is the one that is checked. */
+  private firstRequest<Request>(
     method: Served<Request, never>,
-    call: IncomingCall & { request: Buffer },
-  ): Promise<[Request, CallContext]> {
-    const admitted = admissionOf(call.metadata);
-    const request = decode(method.request, call.request, "the request");
-    nameDigestFunction(request, this.options.defaultDigestFunction, call.metadata);
+    bytes: Buffer | undefined,
+    call: ServerCall,
+    admitted: Admitted,
+  ): Request {
+    if (!bytes) throw invalidArgument("the call has no request");
+    const request = this.decode(method, bytes, call);
     admitted.instanceName = authorize(admitted.caller, method.path, request);
-    return [request, contextOf(call)];
+    return request;
   }
 
-  private async admitStream<Request>(
+  private async *requestsOf<Request>(
     method: Served<Request, never>,
-    call: IncomingCall & Readable,
-  ): Promise<[AsyncIterable<Request>, CallContext]> {
-    const context = contextOf(call);
-    return [requestsOf(method, call, context, this.options), context];
-  }
-
-  private async stream<Input, Fields>(
-    method: Served<unknown, Fields>,
-    call: IncomingCall & Writable,
-    admit: () => Promise<[Input, CallContext]>,
-    handler: Handler<Input, AsyncIterable<Fields>>,
-    repeatAfterMs?: number,
-  ): Promise<void> {
-    try {
-      const [input, context] = await admit();
-      const { stallTimeoutMs } = this.options;
-      await sendAll(call, handler(input, context), {
-        type: method.response,
-        signal: context.signal,
-        stallTimeoutMs,
-        repeatAfterMs,
-        admitted: admissionOf(call.metadata),
-      });
-    } catch (error) {
-      if (!call.cancelled) call.emit("error", this.statusFor(method.path, error));
-    }
-  }
-
-  private async answer<Fields>(
-    method: Method<never, unknown, Fields, unknown>,
-    call: IncomingCall,
-    reply: sendUnaryData<Buffer>,
-    compute: () => Promise<Fields>,
-  ): Promise<void> {
-    try {
-      const bytes = encode(method.response, await compute());
-      countSending(admissionOf(call.metadata), bytes.length);
-      reply(null, bytes);
-    } catch (error) {
-      reply(this.statusFor(method.path, error));
-    }
-  }
-
-  private register(path: string, kind: string, handler: UntypedHandleCall): void {
-    // Decoding happens in the handlers, where a malformed message can be named as the client's fault.
-    const asIs = (bytes: unknown): Buffer => bytes as Buffer;
-    this.server.register(path, handler, asIs, asIs, kind);
-    this.services.add(path.split("/")[1] ?? "");
-  }
-
-  private statusFor(path: string, cause: unknown): StatusObject {
-    const error = HearthError.from(cause);
-    if (error.code === Code.INTERNAL) this.options.log.error({ err: cause, method: path }, "a request failed");
-    const details = Buffer.from(error.message).subarray(0, MAX_ERROR_MESSAGE_BYTES).toString();
-    const metadata = new Metadata();
-    if (missingInputsOf(error).length > 0) metadata.set(STATUS_DETAILS_TRAILER, encode(rpc.Status, statusOf(error)));
-    return { code: error.code as number, details, metadata };
-  }
-}
-
-function contextOf(call: IncomingCall): CallContext {
-  const { caller, quota, identifyAgain } = admissionOf(call.metadata);
-  let controller: AbortController | undefined;
-  return {
-    headers: call.metadata,
-    caller,
-    quota,
-    identifyAgain,
-    deadlineMs: Number(call.getDeadline()),
-    // Made on demand: most calls never look, and an abort is too dear to pay for on each of them.
-    get signal(): AbortSignal {
-      if (controller) return controller.signal;
-      const made = new AbortController();
-      const abort = (): void => made.abort(CLIENT_LEFT);
-      if (call.cancelled) abort();
-      else call.once("cancelled", abort);
-      controller = made;
-      return made.signal;
-    },
-  };
-}
-
-const CLIENT_LEFT = new HearthError(Code.CANCELLED, "the client cancelled the call");
-
-/** The first message says what the call is about, so that is the one that is checked. */
-async function* requestsOf<Request>(
-  method: Served<Request, never>,
-  call: Readable,
-  { signal, caller, quota, headers }: CallContext,
-  { defaultDigestFunction }: ListenerOptions,
-): AsyncIterable<Request> {
-  let isFirst = true;
-  try {
-    signal.throwIfAborted();
-    for await (const bytes of call.iterator({ destroyOnReturn: false })) {
-      const request = decode(method.request, bytes, "a request");
-      nameDigestFunction(request, defaultDigestFunction, headers);
-      if (isFirst) admissionOf(headers).instanceName = authorize(caller, method.path, request);
+    call: ServerCall,
+    admitted: Admitted,
+  ): AsyncIterable<Request> {
+    let isFirst = true;
+    for (let bytes = await call.nextRequest(); bytes; bytes = await call.nextRequest()) {
+      yield isFirst ? this.firstRequest(method, bytes, call, admitted) : this.decode(method, bytes, call);
       isFirst = false;
-      yield request;
-      quota.release(bytes.length);
+      admitted.quota.release(bytes.length);
     }
-  } catch (error) {
-    signal.throwIfAborted();
-    throw error;
   }
-  signal.throwIfAborted();
+
+  private decode<Request>(method: Served<Request, never>, bytes: Buffer, { headers }: ServerCall): Request {
+    const request = decode(method.request, bytes, "the request");
+    nameDigestFunction(request, this.options.defaultDigestFunction, headers);
+    return request;
+  }
+}
+
+class Context implements CallContext {
+  readonly caller: CallContext["caller"];
+  readonly quota: CallContext["quota"];
+  readonly identifyAgain: CallContext["identifyAgain"];
+  readonly headers: IncomingHttpHeaders;
+  readonly deadlineMs: number;
+
+  constructor(
+    private readonly call: ServerCall,
+    admitted: Admitted,
+  ) {
+    ({ caller: this.caller, quota: this.quota, identifyAgain: this.identifyAgain } = admitted);
+    ({ headers: this.headers, deadlineMs: this.deadlineMs } = call);
+  }
+
+  get signal(): AbortSignal {
+    return this.call.signal;
+  }
 }

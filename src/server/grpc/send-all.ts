@@ -1,50 +1,44 @@
-import type { Writable } from "node:stream";
-import { abortable, orNothingAfter } from "../../base/async/abort.js";
+import { orNothingAfter } from "../../base/async/abort.js";
 import { Code, HearthError } from "../../base/errors.js";
 import { formatDuration } from "../../base/units.js";
 import { type Encoder, encode } from "../../reapi/wire/messages.js";
-import type { Admitted } from "./gate.js";
-import { countSending } from "./gate.js";
+import type { ServerCall } from "./transport/server-call.js";
 
-/** The stream itself would take sixteen, each of which may be a chunk of a blob. */
-const MAX_UNSENT_MESSAGES = 2;
+/** One is on its way while the next is made. Each may be a chunk of a blob. */
+const MAX_UNSENT_MESSAGES = 1;
 
 export interface Sending<Fields> {
   readonly type: Encoder<Fields>;
-  readonly signal: AbortSignal;
-  readonly admitted: Admitted;
   readonly stallTimeoutMs: number;
-  readonly repeatAfterMs: number | undefined;
+  readonly repeatAfterMs?: number | undefined;
 }
 
 /** Sends at the client's pace, and gives up on one that stops reading. */
 export async function sendAll<Fields>(
-  call: Writable,
+  call: ServerCall,
   responses: AsyncIterable<Fields>,
-  { type, signal, stallTimeoutMs, admitted, repeatAfterMs }: Sending<Fields>,
+  { type, stallTimeoutMs, repeatAfterMs }: Sending<Fields>,
 ): Promise<void> {
-  let previous = Promise.resolve(true);
   let latest: Buffer | undefined;
   // The same bytes from one timer: with a long queue, these outnumber all other messages.
-  const repeat = (): unknown => latest && call.writableLength === 0 && !signal.aborted && call.write(latest);
+  const repeat = (): void => {
+    try {
+      if (latest && call.unsentMessages === 0) call.send(latest);
+    } catch {
+      // The call is over, or its caller has too much in flight. Neither needs a sign of life.
+    }
+  };
   const repeats = repeatAfterMs === undefined ? undefined : setInterval(repeat, repeatAfterMs);
   try {
     for await (const response of responses) {
-      signal.throwIfAborted();
-      const bytes = encode(type, response);
-      const release = countSending(admitted, bytes.length);
-      const sent = new Promise<boolean>((resolve) => call.write(bytes, () => resolve(true))).finally(release);
-      latest = bytes;
+      latest = encode(type, response);
+      call.send(latest);
       repeats?.refresh();
-      if (
-        call.writableLength >= MAX_UNSENT_MESSAGES &&
-        !(await orNothingAfter(abortable(previous, signal), stallTimeoutMs))
-      )
+      const isBehind = call.unsentMessages > MAX_UNSENT_MESSAGES;
+      if (isBehind && !(await orNothingAfter(call.drainTo(MAX_UNSENT_MESSAGES), stallTimeoutMs)))
         throw new HearthError(Code.UNAVAILABLE, `the client has read nothing for ${formatDuration(stallTimeoutMs)}`);
-      previous = sent;
     }
   } finally {
     clearInterval(repeats);
   }
-  call.end();
 }

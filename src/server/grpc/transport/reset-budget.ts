@@ -1,6 +1,4 @@
 import type { ServerHttp2Session } from "node:http2";
-import type { Server } from "@grpc/grpc-js";
-import { listenersOf, sendElsewhere } from "./connections.js";
 
 /** nghttp2 allows a burst of 1,000 and then 33 a second, and Node.js 20 has no setting for either. */
 const BURST = 700;
@@ -12,11 +10,7 @@ const MAX_CALLS_PER_RESET = 16;
  * Each cancelled call is an HTTP/2 stream reset. After too many, nghttp2 ends the connection with an error, and with it
  * every other call. This asks the client to move to a new connection before that, which lets its calls finish.
  */
-export function renewConnectionsBeforeResetLimit(server: Server): void {
-  for (const listener of listenersOf(server).keys()) listener.on("session", watchResets);
-}
-
-function watchResets(session: ServerHttp2Session): void {
+export function watchResets(session: ServerHttp2Session, sendElsewhere: () => void): void {
   let [budget, refilledAt, unchargedCalls, callsInThisTurn, isRenewed] = [BURST, performance.now(), 0, 0, false];
   const renewUnlessRoomFor = (resets: number): void => {
     const now = performance.now();
@@ -24,7 +18,7 @@ function watchResets(session: ServerHttp2Session): void {
     refilledAt = now;
     if (budget >= resets || isRenewed) return;
     isRenewed = true;
-    sendElsewhere(session);
+    sendElsewhere();
   };
   const charge = (): void => {
     const resets = Math.min(Math.max(unchargedCalls, 1), MAX_CALLS_PER_RESET);

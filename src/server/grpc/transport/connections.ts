@@ -1,0 +1,123 @@
+import { lookup } from "node:dns/promises";
+import { once } from "node:events";
+import {
+  constants,
+  createSecureServer,
+  createServer,
+  type Http2SecureServer,
+  type Http2Server,
+  type IncomingHttpHeaders,
+  type ServerHttp2Session,
+  type ServerHttp2Stream,
+} from "node:http2";
+import { type AddressInfo, Server as NetServer } from "node:net";
+import type { Address } from "../../../base/address.js";
+import { orNothingAfter } from "../../../base/async/abort.js";
+import { MiB } from "../../../base/units.js";
+import type { TlsIdentity } from "../../listener.js";
+import { watchResets } from "./reset-budget.js";
+
+/** As the last stream of a GOAWAY, this refuses none. */
+const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
+/** Finds clients that vanished without closing their connection, so that their actions are cancelled. */
+const PING = { intervalMs: 60_000, timeoutMs: 20_000 };
+/** What a client may send ahead. With HTTP/2's own 64 KiB, an upload would wait for a round trip after each. */
+const WINDOW_BYTES = { call: MiB, connection: 8 * MiB };
+const HTTP2_OPTIONS = {
+  settings: { initialWindowSize: WINDOW_BYTES.call },
+  // Past its default of 10 MB, Node.js refuses calls at random. The callers' quotas are the bound instead.
+  maxSessionMemory: Number.MAX_SAFE_INTEGER,
+};
+
+export type StreamHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => void;
+
+/** The HTTP/2 servers of one address, and their connections. */
+export class Connections {
+  private readonly servers: (Http2Server | Http2SecureServer)[] = [];
+  private readonly sessions = new Set<ServerHttp2Session>();
+
+  constructor(
+    private readonly tls: TlsIdentity | undefined,
+    private readonly onStream: StreamHandler,
+  ) {}
+
+  /** On each IP address of the host that it can. Gives the port. */
+  async listen({ host, port: wanted }: Address): Promise<number> {
+    let port = wanted;
+    let failure: unknown;
+    for (const { address } of await lookup(host, { all: true })) {
+      const server = this.createServer().listen({ host: address, port });
+      try {
+        await once(server, "listening");
+        // Such as having no descriptor left for a new connection, which passes.
+        this.servers.push(server.on("error", () => {}));
+        port = (server.address() as AddressInfo).port;
+      } catch (error) {
+        failure ??= error;
+      }
+    }
+    if (this.servers.length === 0) throw failure;
+    return port;
+  }
+
+  useTls({ cert, key, clientCa: ca }: TlsIdentity): void {
+    for (const server of this.servers) if ("setSecureContext" in server) server.setSecureContext({ cert, key, ca });
+  }
+
+  /** Takes no more connections, and asks the clients to make their next calls elsewhere. */
+  drain(): void {
+    // Only the port: newer versions of Node.js would close the sessions too.
+    for (const server of this.servers) NetServer.prototype.close.call(server);
+    for (const session of this.sessions) sendElsewhere(session);
+  }
+
+  /** Cuts the calls that outlast the grace. */
+  async close(graceMs: number): Promise<void> {
+    for (const server of this.servers) server.close();
+    const closed = [...this.sessions].map(
+      (session) => new Promise((resolve) => session.once("close", resolve).close()),
+    );
+    await orNothingAfter(Promise.all(closed), graceMs);
+    for (const session of this.sessions) session.destroy(undefined, constants.NGHTTP2_CANCEL);
+  }
+
+  private createServer(): Http2Server | Http2SecureServer {
+    const { cert, key, clientCa: ca } = this.tls ?? {};
+    const server: Http2Server | Http2SecureServer = this.tls
+      ? createSecureServer({ ...HTTP2_OPTIONS, cert, key, ca, requestCert: ca !== undefined })
+      : createServer(HTTP2_OPTIONS);
+    server.on("session", (session: ServerHttp2Session) => this.watch(session));
+    return server;
+  }
+
+  private watch(session: ServerHttp2Session): void {
+    this.sessions.add(session);
+    session.setLocalWindowSize(WINDOW_BYTES.connection);
+    watchResets(session, () => sendElsewhere(session));
+    session.on("stream", (stream, headers) => {
+      // "close" follows, which is what a call watches.
+      stream.on("error", ignore);
+      if (headers["content-type"]?.startsWith("application/grpc")) this.onStream(stream, headers);
+      else if (!stream.closed)
+        stream.respond({ ":status": constants.HTTP_STATUS_UNSUPPORTED_MEDIA_TYPE }, { endStream: true });
+    });
+    const pings = setInterval(() => void dropUnlessAlive(session), PING.intervalMs).unref();
+    session.on("close", () => {
+      clearInterval(pings);
+      this.sessions.delete(session);
+    });
+  }
+}
+
+function ignore(): void {}
+
+/** Calls under way go on. */
+function sendElsewhere(session: ServerHttp2Session): void {
+  if (!session.closed && !session.destroyed) session.goaway(constants.NGHTTP2_NO_ERROR, SERVE_CALLS_ON_THEIR_WAY);
+}
+
+async function dropUnlessAlive(session: ServerHttp2Session): Promise<void> {
+  if (session.closed || session.destroyed) return;
+  const answered = new Promise<boolean>((resolve) => session.ping((error) => resolve(!error)));
+  if (!(await orNothingAfter(answered, PING.timeoutMs))) session.destroy();
+}

@@ -1,0 +1,82 @@
+import { promisify } from "node:util";
+import { gunzip, inflate } from "node:zlib";
+import { Code, HearthError, invalidArgument, quote } from "../../../base/errors.js";
+import { formatBytes } from "../../../base/units.js";
+
+/** gRPC puts a flag for compression and a length before each message. */
+export const PREFIX_BYTES = 5;
+
+const DECOMPRESSORS = new Map([
+  ["gzip", promisify(gunzip)],
+  ["deflate", promisify(inflate)],
+]);
+
+export interface Frame {
+  readonly isCompressed: boolean;
+  readonly bytes: Buffer;
+}
+
+export function prefixFor({ length }: Uint8Array): Buffer {
+  const prefix = Buffer.allocUnsafe(PREFIX_BYTES);
+  prefix.writeUInt8(0);
+  prefix.writeUInt32BE(length, 1);
+  return prefix;
+}
+
+/** Cuts a stream's data into messages. It holds only what has arrived, whatever length is announced. */
+export class FrameParser {
+  private chunks: Buffer[] = [];
+  private buffered = 0;
+  private awaited: { readonly isCompressed: boolean; readonly length: number } | undefined;
+
+  constructor(private readonly maxMessageBytes: number) {}
+
+  get isBetweenMessages(): boolean {
+    return this.buffered === 0 && !this.awaited;
+  }
+
+  /** Gives the messages that this chunk completes. */
+  push(chunk: Buffer): Frame[] {
+    this.chunks.push(chunk);
+    this.buffered += chunk.length;
+    const frames: Frame[] = [];
+    while (this.buffered >= (this.awaited?.length ?? PREFIX_BYTES)) {
+      if (this.awaited) {
+        frames.push({ isCompressed: this.awaited.isCompressed, bytes: this.take(this.awaited.length) });
+        this.awaited = undefined;
+      } else {
+        const prefix = this.take(PREFIX_BYTES);
+        this.awaited = { isCompressed: prefix[0] !== 0, length: prefix.readUInt32BE(1) };
+        if (this.awaited.length > this.maxMessageBytes) throw tooLarge(this.maxMessageBytes);
+      }
+    }
+    return frames;
+  }
+
+  /** All but the last chunk are wholly within `length`, since each push takes what it can. */
+  private take(length: number): Buffer {
+    const last = this.chunks.at(-1) ?? Buffer.alloc(0);
+    const taken = this.chunks.length > 1 ? Buffer.concat(this.chunks, length) : last.subarray(0, length);
+    this.buffered -= length;
+    this.chunks = this.buffered > 0 ? [last.subarray(last.length - this.buffered)] : [];
+    return taken;
+  }
+}
+
+/** `encoding` is the call's grpc-encoding. */
+export async function decompressMessage(bytes: Buffer, encoding: string, maxOutputLength: number): Promise<Buffer> {
+  const decompress = DECOMPRESSORS.get(encoding);
+  if (!decompress) throw new HearthError(Code.UNIMPLEMENTED, `grpc-encoding ${quote(encoding)} is not gzip or deflate`);
+  return decompress(bytes, { maxOutputLength }).catch((error: unknown) => {
+    throw error instanceof RangeError
+      ? tooLarge(maxOutputLength)
+      : invalidArgument(`a message is not valid ${encoding}`);
+  });
+}
+
+function tooLarge(maxBytes: number): HearthError {
+  return new HearthError(
+    Code.RESOURCE_EXHAUSTED,
+    `the request is too large: a message may have ${formatBytes(maxBytes)}`,
+  );
+}
