@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { COMPRESSORS } from "../src/reapi/compressor.js";
 import { Methods } from "../src/reapi/wire/methods.js";
 import { Hearth } from "../test/support/hearth.js";
@@ -8,6 +9,7 @@ import { type Peer, startCasd, startPeer } from "./peers.js";
 import { figure, median, millisOf, pairedRatio, ratio, repeat, using } from "./report.js";
 
 const TURNS = 5;
+const QUIET_MS = 300;
 
 type Server = Omit<Peer, "dispose">;
 
@@ -83,12 +85,22 @@ async function takeTurn({ server, prepare }: Side, count: number): Promise<Turn>
   const runs = await repeat(count, prepare);
   const before = cpuMillisOf(server.pid);
   const times = await repeat(count, (index) => millisOf(runs[index] as Run));
-  const after = cpuMillisOf(server.pid);
+  const after = await cpuOnceQuiet(server);
   return {
     millis: median(times),
     cpuMs: (after.all - before.all) / count,
     mainThreadMs: (after.mainThread - before.mainThread) / count,
   };
+}
+
+/** What a server does after its answer must not slow the next one's turn. */
+async function cpuOnceQuiet({ pid }: Server): Promise<ReturnType<typeof cpuMillisOf>> {
+  for (let tries = 1; ; tries++) {
+    const before = cpuMillisOf(pid);
+    await sleep(QUIET_MS);
+    const after = cpuMillisOf(pid);
+    if (after.all - before.all < QUIET_MS / 10 || tries === 20) return after;
+  }
 }
 
 function timesOf(turns: readonly Turn[]): number[] {

@@ -1,4 +1,4 @@
-import { createHash } from "node:crypto";
+import { createHash, hash } from "node:crypto";
 import { createRequire } from "node:module";
 import { invalidArgument, quote } from "../base/errors.js";
 import { re } from "./wire/messages.js";
@@ -19,11 +19,20 @@ export interface DigestFunction {
   /** The length of a hash does not imply it, so requests and resource names must name it. */
   readonly mustBeNamed?: boolean;
   createHasher(): Hasher;
+  /** In one call, which for a small blob is twice as fast. */
+  hashOf(bytes: Uint8Array): string;
 }
 
 function fromOpenSsl(name: string, wireValue: re.DigestFunction.Value): DigestFunction {
   const emptyHash = createHash(name).digest("hex");
-  return { name, wireValue, hashLength: emptyHash.length, emptyHash, createHasher: () => createHash(name) };
+  return {
+    name,
+    wireValue,
+    hashLength: emptyHash.length,
+    emptyHash,
+    createHasher: () => createHash(name),
+    hashOf: (bytes) => hash(name, bytes),
+  };
 }
 
 export const SHA256: DigestFunction = fromOpenSsl("sha256", re.DigestFunction.Value.SHA256);
@@ -38,6 +47,11 @@ export const BLAKE3: DigestFunction = {
   mustBeNamed: true,
   // Loaded on first use, so that a system for which it has no binary can still run everything else.
   createHasher: () => new (require("@napi-rs/blake-hash") as Blake).Blake3Hasher(),
+  hashOf(bytes): string {
+    const hasher = BLAKE3.createHasher();
+    hasher.update(bytes);
+    return hasher.digest("hex");
+  },
 };
 
 export const DIGEST_FUNCTIONS: readonly DigestFunction[] = [

@@ -48,9 +48,7 @@ export function toWire(digest: Digest): WireDigest {
 }
 
 export function digestOf(fn: DigestFunction, bytes: Uint8Array): Digest {
-  const hasher = fn.createHasher();
-  hasher.update(bytes);
-  return { fn, hash: hasher.digest("hex"), size: bytes.length };
+  return { fn, hash: fn.hashOf(bytes), size: bytes.length };
 }
 
 export function isEmptyBlob(digest: Digest): boolean {

@@ -92,7 +92,7 @@ describe.each(EXECUTOR_SETUPS)("with sandbox $sandbox and $buildDir directories"
     const legacy = await hearth.client.sh(make, {
       command: { outputFiles: ["to-file"], outputDirectories: ["to-dir"] },
     });
-    expect(fields(legacy)).toEqual([[], ["to-file"], ["to-dir"], []]);
+    expect(fields(legacy)).toEqual([["to-file", "to-dir"], ["to-file"], ["to-dir"], []]);
   });
 
   it("reports the node properties that are asked for", async () => {

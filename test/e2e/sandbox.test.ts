@@ -72,6 +72,21 @@ describe.each(SETUPS_BY_USER)("as $user, in $buildDir directories", ({ user, ...
     });
   });
 
+  it("leaves no later action a trace in the temporary folders, whichever one was touched", async () => {
+    const look = "find /tmp /var/tmp ! -newermt 2001-01-01 -o -printf '%p %m\\n'";
+    const fresh = await oneShot(look);
+    for (const touch of [
+      "touch /var/tmp/x",
+      "touch /tmp/home/x",
+      "chmod 700 /tmp/home",
+      "touch -d 2000-01-01 /tmp/home",
+      "rmdir /tmp/home",
+    ]) {
+      expect(await oneShot(touch)).toBe("");
+      for (let later = 0; later < 4; later++) expect(await oneShot(look), touch).toBe(fresh);
+    }
+  });
+
   it("cleans up after an action that locked its directories, and reads its locked output", async () => {
     const files = { "d/in": "input" };
     const locked = await hearth.client.sh("mkdir -p o/x; echo made > o/x/f; chmod 0 o/x/f o/x o d .", {

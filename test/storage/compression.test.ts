@@ -7,6 +7,9 @@ import { COMPRESSORS } from "../../src/reapi/compressor.js";
 import { Methods } from "../../src/reapi/wire/methods.js";
 import { concatChunks } from "../../src/storage/blobs/blob-store.js";
 import { compress, decompress } from "../../src/storage/blobs/compression/codecs.js";
+import { openLibzstd } from "../../src/storage/blobs/compression/libzstd.js";
+import { PORTABLE_ZSTD } from "../../src/storage/blobs/compression/portable-zstd.js";
+import { compressZstd, decompressZstd } from "../../src/storage/blobs/compression/zstd.js";
 import { collect, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 import { memoryOf } from "../support/processes.js";
@@ -115,4 +118,16 @@ it("refuses a zstd frame that asks for a huge window", async () => {
   await expect(concatChunks(decompress("zstd", [zstdBomb(1, 0xa0)]))).rejects.toThrow(
     /window of 1 GiB is over the limit/,
   );
+});
+
+it("unpacks with either zstd what the other has packed", async () => {
+  const [data, system] = [Buffer.concat([compressible(), Buffer.alloc(300_000), randomBytes(200_000)]), openLibzstd()];
+  for (const [packer, unpacker] of [
+    [system, PORTABLE_ZSTD],
+    [PORTABLE_ZSTD, system],
+    [PORTABLE_ZSTD, PORTABLE_ZSTD],
+  ]) {
+    const unpacked = await concatChunks(decompressZstd(compressZstd([data, data.subarray(0, 100)], packer), unpacker));
+    expect(unpacked.equals(Buffer.concat([data, data.subarray(0, 100)]))).toBe(true);
+  }
 });

@@ -7,27 +7,37 @@ const libc = koffi.load(null);
 export const IS_LINUX: boolean = process.platform === "linux";
 
 /** A pointer is a Buffer, or null. Lists of strings end in null. */
-type Argument = number | bigint | string | Buffer | null | readonly (string | null)[];
+type Argument = number | bigint | string | Uint8Array | null | readonly (string | null)[];
 export type NativeCall = (...args: Argument[]) => number;
 export type AsyncNativeCall = (...args: Argument[]) => Promise<number>;
+
+export type Library = typeof libc;
+
+export function loadLibrary(name: string): Library | undefined {
+  try {
+    return koffi.load(name);
+  } catch {
+    return undefined;
+  }
+}
 
 const argumentsInUse = new Set<Argument[]>();
 
 /** Looks the function up on first use, so that a system without it can still load Hearth. */
-export function native(prototype: string): NativeCall {
+export function native(prototype: string, library: Library = libc): NativeCall {
   let call: NativeCall | undefined;
   return (...args) => {
-    call ??= libc.func(prototype);
+    call ??= library.func(prototype);
     return call(...args);
   };
 }
 
 /** The same for a call that runs on another thread. Its buffers stay alive until it has ended. */
-export function nativeAsync(prototype: string): AsyncNativeCall {
+export function nativeAsync(prototype: string, library: Library = libc): AsyncNativeCall {
   let call: ReturnType<typeof libc.func> | undefined;
   return (...args) =>
     new Promise((resolve, reject) => {
-      call ??= libc.func(prototype);
+      call ??= library.func(prototype);
       argumentsInUse.add(args);
       call.async(...args, (error: unknown, result: number) => {
         argumentsInUse.delete(args);

@@ -2,11 +2,13 @@
 // grows, and it outlives a killed server by just long enough to kill every command.
 import { statSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { Deferred } from "../../base/async/deferred.js";
 import { addLoopbackAddresses } from "../namespaces/loopback.js";
 import type { FromLauncher, Launch, Queries, ToLauncher } from "./launcher-messages.js";
 import { activityOf } from "./process-activity.js";
 import {
   adoptOrphans,
+  killOrphans,
   killTree,
   markOf,
   measureTree,
@@ -21,6 +23,7 @@ import { keepDescriptorsFromChildren, spawn } from "./spawn.js";
 
 /** A process in an uninterruptible wait dies only when that ends, and must not hold a slot for ever. */
 const KILL_TIMEOUT_MS = 10_000;
+const POLL_MS = 5;
 
 interface Tracked extends ProcessTree {
   readonly isWrapper: boolean;
@@ -30,6 +33,8 @@ interface Tracked extends ProcessTree {
   readonly usage: { cpuMs: number; memoryBytes: number };
 }
 
+/** Settles when children have next been collected. */
+let collected = new Deferred<void>();
 const trees = new Map<number, Tracked>();
 
 const ANSWERS: { [Query in keyof Queries]: (tree: Tracked) => Queries[Query] } = {
@@ -65,9 +70,9 @@ function start(id: number, launch: Launch): void {
   }
 }
 
-async function killUntilGone(tree: ProcessTree): Promise<void> {
+async function killUntilGone(tree: ProcessTree, kill: (tree: ProcessTree) => boolean): Promise<void> {
   const deadline = performance.now() + KILL_TIMEOUT_MS;
-  while (killTree(tree) && performance.now() < deadline) await sleep(1);
+  while (kill(tree) && performance.now() < deadline) await Promise.race([sleep(POLL_MS), collected.promise]);
 }
 
 function collectChildren(): void {
@@ -78,11 +83,13 @@ function collectChildren(): void {
     if (pid !== tree.leader || !tree.isWrapper)
       tree.usage.memoryBytes = Math.max(tree.usage.memoryBytes, usage.memoryBytes);
     if (pid !== tree.leader) continue;
-    void killUntilGone(tree).then(() => {
+    void killUntilGone(tree, killOrphans).then(() => {
       trees.delete(id);
       send({ kind: "exited", id, waitStatus, usage: tree.usage });
     });
   }
+  collected.resolve();
+  collected = new Deferred();
 }
 
 function handle(message: ToLauncher): void {
@@ -95,7 +102,7 @@ function handle(message: ToLauncher): void {
 }
 
 async function killAllAndExit(): Promise<void> {
-  await Promise.all([...trees.values()].map(killUntilGone));
+  await Promise.all([...trees.values()].map((tree) => killUntilGone(tree, killTree)));
   process.exit(0);
 }
 

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readlinkSync, statfsSync } from "node:fs";
 import { IS_LINUX, native } from "../../base/os/libc.js";
 import type { Measurement } from "../sandbox.js";
 import type { Supervised } from "./launcher-messages.js";
-import { orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
+import { childrenOf, orIfGone, type ProcessStatus, readProcFile, statusOf } from "./procfs.js";
 
 const prlimit = native("int prlimit(int, int, void*, void*)");
 const prctl = native("int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)");
@@ -54,10 +54,31 @@ export function killTree(tree: ProcessTree): boolean {
 }
 
 export function supervisorOf(tree: ProcessTree): Supervised | undefined {
-  return supervisorAmong(
-    membersOf(tree).map((pid) => statusOf(pid)),
-    tree,
-  );
+  const members = wrappersAndCommandOf(tree) ?? membersOf(tree).map((pid) => statusOf(pid));
+  return supervisorAmong(members, tree);
+}
+
+/** Quicker than a look at every process of the machine. Each wrapper's first child is the next, or the command. */
+function wrappersAndCommandOf({ leader }: ProcessTree): ProcessStatus[] | undefined {
+  const chain: ProcessStatus[] = [];
+  for (let pid = leader; pid !== undefined; ) {
+    const [status, children] = [statusOf(pid), childrenOf(pid)];
+    if (!children) return undefined;
+    chain.push(status);
+    pid = status.session === leader ? children[0] : undefined;
+  }
+  return chain;
+}
+
+/**
+ * For the launcher, once it has collected the leader. All that is left then descends from orphans that it has adopted.
+ * Says whether there may be anything left; call it until there is not.
+ */
+export function killOrphans(tree: ProcessTree): boolean {
+  const orphans = childrenOf(process.pid)?.filter((pid) => markCarriedBy(pid) === tree.mark);
+  if (!orphans) return killTree(tree);
+  // What an orphan has started becomes an orphan in turn.
+  return [...(tree.leader ? [-tree.leader] : []), ...orphans].filter((pid) => signal(pid, "SIGKILL")).length > 0;
 }
 
 /** The supervisor is the last of the chain of wrappers, which alone are in the leader's session. */
@@ -105,21 +126,21 @@ const limitOfOther = Buffer.alloc(16);
 /** Of other users' processes, whose limits only /proc tells, and slowly. An entry goes when its process does. */
 const foreignMarks = new Map<number, bigint | undefined>();
 
-export function markCarriedBy(pid: number): bigint | undefined {
+export function markCarriedBy(pid: number, known?: typeof foreignMarks): bigint | undefined {
   if (!IS_LINUX) return undefined;
   if (prlimit(pid, RLIMIT_LOCKS, null, limitOfOther) === 0) return limitOfOther.readBigUInt64LE();
-  if (!foreignMarks.has(pid)) {
-    const mark = /^Max file locks +(\d+)/m.exec(readProcFile(pid, "limits"))?.[1];
-    foreignMarks.set(pid, mark === undefined ? undefined : BigInt(mark));
-  }
-  return foreignMarks.get(pid);
+  if (known?.has(pid)) return known.get(pid);
+  const text = /^Max file locks +(\d+)/m.exec(readProcFile(pid, "limits"))?.[1];
+  const mark = text === undefined ? undefined : BigInt(text);
+  known?.set(pid, mark);
+  return mark;
 }
 
 export function membersOf(tree: ProcessTree): number[] {
   if (!IS_LINUX) return [];
   const pids = new Set(readdirSync("/proc").map(Number).filter(Boolean));
   for (const pid of foreignMarks.keys()) if (!pids.has(pid)) foreignMarks.delete(pid);
-  return [...pids].filter((pid) => markCarriedBy(pid) === tree.mark);
+  return [...pids].filter((pid) => markCarriedBy(pid, foreignMarks) === tree.mark);
 }
 
 function signal(pid: number, name: NodeJS.Signals): boolean {

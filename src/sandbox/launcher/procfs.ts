@@ -41,3 +41,9 @@ export function statusOf(pid: number, statFile = "stat"): ProcessStatus {
 export function threadsOf(pid: number): string[] {
   return orIfGone([], () => readdirSync(`/proc/${pid}/task`));
 }
+
+/** Those of its first thread. Nothing if the kernel does not list them, or the process has gone. */
+export function childrenOf(pid: number): number[] | undefined {
+  const list = orIfGone(undefined, () => readFileSync(`/proc/${pid}/task/${pid}/children`, "latin1"));
+  return list?.split(" ").filter(Boolean).map(Number);
+}

@@ -1,5 +1,4 @@
-import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, readlinkSync, realpathSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, lstatSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { failedPrecondition } from "../../base/errors.js";
 import { type Owner, ownUser } from "../../base/os/owner.js";
 import { whyRefused } from "../../reapi/container-image.js";
@@ -11,6 +10,8 @@ import type { IsolationLayer, IsolationSpec, Isolator } from "../isolator.js";
 import type { Exit } from "../sandbox.js";
 import { chrootIntoImage, IMAGE_STAGE, switchToImage, WITH_PROC_IN_BOTH } from "./enter-image.js";
 import { OPEN_SOCKETS } from "./loopback.js";
+import type { TemporarySet } from "./temporary-folders.js";
+import { TemporaryFolders } from "./temporary-folders.js";
 import { HOME, passwdMount } from "./user-database.js";
 
 /** The same for every action, so that a path that ends up in an output does not differ from run to run. */
@@ -55,10 +56,11 @@ export interface BubblewrapOptions {
 export class Bubblewrap implements Isolator {
   readonly owner: Owner | undefined = process.getuid?.() === 0 ? NOBODY : undefined;
   private readonly mounts: readonly string[];
-  private lastId = 0;
+  private readonly temporaryFolders: TemporaryFolders;
 
   constructor(private readonly options: BubblewrapOptions) {
     const { readOnlyPaths, secretPaths, folder } = options;
+    this.temporaryFolders = new TemporaryFolders({ ...options, owner: this.owner });
     const system = SYSTEM_FOLDERS.filter((path) => existsSync(path));
     const shown = [...system.filter((path) => !isLink(path)), ...readOnlyPaths];
     this.mounts = [
@@ -72,23 +74,19 @@ export class Bubblewrap implements Isolator {
   }
 
   async setUp(spec: IsolationSpec, outer: readonly IsolationLayer[]): Promise<IsolationLayer> {
-    const { folder, images, discard } = this.options;
+    const { images } = this.options;
     if (spec.image && !images) throw failedPrecondition(whyRefused(spec.image));
-    const temporary = join(folder, String(++this.lastId));
-    this.makeTemporaryFolders(temporary);
     const image = spec.image ? await images?.use(spec.image) : undefined;
+    let temporary: TemporarySet;
+    try {
+      temporary = this.temporaryFolders.take();
+    } catch (error) {
+      image?.release();
+      throw error;
+    }
     const cgroups = this.options.cgroups.bindings(outer.flatMap((layer) => layer.cgroups ?? []));
     const own = (at: string): string[] => [
-      ...[
-        "--bind",
-        join(temporary, "tmp"),
-        `${at}/tmp`,
-        "--dir",
-        `${at}/var`,
-        "--bind",
-        join(temporary, "var-tmp"),
-        `${at}/var/tmp`,
-      ],
+      ...["--bind", temporary.tmp, `${at}/tmp`, "--dir", `${at}/var`, "--bind", temporary.varTmp, `${at}/var/tmp`],
       ...cgroups.flatMap(({ source, target }) => showReadOnly(source, at + target)),
       ...["--bind", spec.root, at + SANDBOX_ROOT],
     ];
@@ -102,7 +100,7 @@ export class Bubblewrap implements Isolator {
     ];
     const tearDown = async (): Promise<Partial<Exit>> => {
       image?.release();
-      discard(temporary);
+      this.temporaryFolders.giveBack(temporary);
       return {};
     };
     // The image's HOME could not be written. None of its variables may reach CRIU, which is root.
@@ -173,16 +171,6 @@ export class Bubblewrap implements Isolator {
       ...sockets,
       ...(mayBeSaved ? chrootIntoImage(owner) : switchToImage(owner)),
     ];
-  }
-
-  /** They are on disk, as a developer's are: in memory, they would count against limits.memory. */
-  private makeTemporaryFolders(parent: string): void {
-    const [tmp, varTmp] = [join(parent, "tmp"), join(parent, "var-tmp")];
-    mkdirSync(join(parent, HOME), { recursive: true });
-    mkdirSync(varTmp);
-    for (const folder of [tmp, varTmp]) chmodSync(folder, 0o1777);
-    chmodSync(join(parent, HOME), 0o755);
-    if (this.owner) chownSync(join(parent, HOME), this.owner.uid, this.owner.gid);
   }
 }
 

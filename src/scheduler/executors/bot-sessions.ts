@@ -45,7 +45,7 @@ export class BotSessions {
       if (bot.name === session.botId && bot.instances[0] === instanceName) this.sessions.delete(name);
     const name = inInstance(instanceName, `botSessions/${randomUUID()}`);
     this.sessions.set(name, new BotSession(instanceName, session, this.blobs));
-    return this.update(name, session, { ...call, deadlineMs: 0 });
+    return this.update(name, session, { signal: call.signal, deadlineMs: 0 });
   }
 
   async update(name: string, session: Session, call: BotCall): Promise<Session> {

@@ -48,9 +48,10 @@ export class Caller {
   }
 
   instancesWith(permission: Permission): string[] {
-    return this.grants
-      .filter(({ roles }) => roles.some((role) => PERMISSIONS[role].includes(permission)))
-      .flatMap(({ instances }) => instances);
+    const patterns: string[] = [];
+    for (const { roles, instances } of this.grants)
+      if (roles.some((role) => PERMISSIONS[role].includes(permission))) patterns.push(...instances);
+    return patterns;
   }
 
   /** Without an instance name, it takes the permission on every instance. */

@@ -39,9 +39,9 @@ export class Quotas {
 
   /** Callers without credentials are told apart by their address. An executor has no limits: its work is all the others'. */
   open(caller: Caller, address: string | undefined): CallQuota {
-    const { callers, ...common } = this.limits;
+    const { callers } = this.limits;
     const own = caller.name !== undefined && Object.hasOwn(callers, caller.name) ? callers[caller.name] : undefined;
-    const limits: Limits = caller.isExecutor ? {} : { ...common, ...own };
+    const limits: Limits = caller.isExecutor ? {} : own ? { ...this.limits, ...own } : this.limits;
     const owner = caller.name === undefined ? `address:${address}` : caller.id;
     const usage = this.usage.get(owner) ?? { calls: 0, bytes: 0 };
     if (usage.calls >= (limits.calls ?? Number.POSITIVE_INFINITY))

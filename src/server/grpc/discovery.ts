@@ -54,7 +54,10 @@ function methodsOf(library: { addToServer(server: Pick<Server, "addService">): v
   library.addToServer({
     addService(service, handlers): void {
       for (const [name, method] of Object.entries(service))
-        methods.set(method.path, { ...method, handle: handlers[name] as LibraryMethod["handle"] });
+        methods.set(method.path, {
+          ...method,
+          handle: (handlers[name] ?? handlers[method.originalName ?? ""]) as LibraryMethod["handle"],
+        });
     },
   });
   return methods;

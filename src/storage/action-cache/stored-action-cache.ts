@@ -1,4 +1,4 @@
-import { createHash } from "node:crypto";
+import { createHash, hash } from "node:crypto";
 import { Code, hasCode } from "../../base/errors.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { type ActionResult, decode, encode, re } from "../../reapi/wire/messages.js";
@@ -58,7 +58,7 @@ export function isIntactResult(key: string, value: Buffer): boolean {
 
 function keyOf({ instanceName, actionDigest }: ActionId): string {
   const identity = `${actionDigest.fn.name}/${actionDigest.hash}/${instanceName}`;
-  return `ac-${createHash("sha256").update(identity).digest("hex")}`;
+  return `ac-${hash("sha256", identity)}`;
 }
 
 /** Covers the key too, so that an intact value under the wrong key is caught. */

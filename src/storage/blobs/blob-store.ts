@@ -57,6 +57,7 @@ export const MAX_SMALL_FILE_BYTES: number = 64 * KiB;
 export const MAX_MESSAGE_BYTES: number = 64 * MiB;
 
 export async function concatChunks(chunks: Chunks): Promise<Buffer> {
+  if (Array.isArray(chunks)) return Buffer.concat(chunks);
   const parts: Uint8Array[] = [];
   for await (const chunk of chunks) parts.push(chunk);
   return Buffer.concat(parts);

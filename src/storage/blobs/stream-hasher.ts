@@ -1,16 +1,14 @@
-import PQueue from "p-queue";
 import { type AsyncNativeCall, type NativeCall, native, nativeAsync } from "../../base/os/libc.js";
-import { KiB, MiB } from "../../base/units.js";
+import { MiB } from "../../base/units.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
+import { offMainThread } from "./thread-pool.js";
 
 /** A smaller blob is hashed in less than a millisecond. */
 const MAX_INLINE_BYTES = MiB;
-const BATCH_BYTES = 256 * KiB;
+/** Each stream holds two. Fewer, larger ones would save waking a thread. */
+const BATCH_BYTES = MiB / 2;
 /** Room for the state, and for the hash, of any of OpenSSL's functions. */
 const STATE_BYTES = 256;
-
-/** One of the four threads of Node.js stays free for files. */
-const threads = new PQueue({ concurrency: 3 });
 
 /** Hashes a blob that comes in chunks. Await each `update`. */
 export interface StreamHasher {
@@ -86,7 +84,7 @@ class BackgroundHasher implements StreamHasher {
     await this.hashing;
     const [batch, length] = [this.filling, this.filled];
     [this.filling, this.other, this.filled] = [this.other, batch, 0];
-    this.hashing = threads.add(() => this.fn.update(this.state, batch, length));
+    this.hashing = offMainThread(() => this.fn.update(this.state, batch, length));
     this.hashing.catch(() => {});
   }
 }

@@ -1,11 +1,15 @@
 import { invalidArgument } from "../../base/errors.js";
-import { type Digest, formatDigest } from "../../reapi/digest.js";
+import { type Digest, digestOf, formatDigest, sameDigest } from "../../reapi/digest.js";
 import { SHA256 } from "../../reapi/digest-function.js";
 import type { ByteRange, Chunks } from "./blob-store.js";
+import { MAX_SMALL_FILE_BYTES } from "./blob-store.js";
 import { streamHasher } from "./stream-hasher.js";
 
 /** Passes the chunks on, and fails with INVALID_ARGUMENT in place of their end if they are not the blob. */
-export function verifiedUpload(digest: Digest, chunks: Chunks): AsyncIterable<Uint8Array> {
+export function verifiedUpload(digest: Digest, chunks: Chunks): Chunks {
+  // For a small blob in one piece, the steps of a stream would cost more than its hash.
+  const [whole] = Array.isArray(chunks) && chunks.length === 1 ? (chunks as Uint8Array[]) : [];
+  if (whole && whole.length <= MAX_SMALL_FILE_BYTES && sameDigest(digestOf(digest.fn, whole), digest)) return chunks;
   return verify(digest, chunks, (found) => wrongUpload(digest, found));
 }
 
@@ -25,7 +29,7 @@ export function verifiedDownload(
   { range, corrupt }: { range: ByteRange | undefined; corrupt: (found: string) => Error },
 ): AsyncIterable<Uint8Array> {
   const verified = verify(digest, chunks, corrupt);
-  return withLastChunkHeld(range ? slice(verified, range) : verified);
+  return withLastChunkHeld(range && range.end - range.start < digest.size ? slice(verified, range) : verified);
 }
 
 async function* verify(digest: Digest, chunks: Chunks, mismatch: (found: string) => Error): AsyncIterable<Uint8Array> {

@@ -5,6 +5,8 @@ import type { Database, RootDatabase } from "lmdb";
 import { LRUCache } from "lru-cache";
 import { messageOf } from "../../../base/errors.js";
 import { decodeEntry, type Entry, encodeEntry, fileBytesOf, INLINE, indexBytesOf } from "./entry.js";
+import type { InlineValue } from "./journal/journal-file.js";
+import { KeyFilter } from "./key-filter.js";
 import { openLmdb, transact } from "./open-lmdb.js";
 
 /** Kept in step with the entries, so that opening a store reads one record. */
@@ -33,6 +35,13 @@ export interface EvictionGoal {
   lastUseOf(key: string): number | undefined;
 }
 
+/** What the transaction that is running has done so far. */
+interface Draft {
+  readonly changed: string[];
+  readonly added: string[];
+  totals?: Totals;
+}
+
 const EMPTY: Totals = { entries: 0, fileBytes: 0, indexBytes: 0, lastStamp: 0, closedCleanly: true };
 
 /** Bounds the time for which one eviction holds the event loop. */
@@ -46,11 +55,12 @@ export class DiskIndex {
   private readonly inlineValues: Database<Buffer, string>;
   private readonly queue: Database<string, number>;
   private readonly state: Database<Totals, "totals">;
+  private readonly lastJournals: Database<number, "journal">;
+  private readonly filter: KeyFilter;
 
   /** A client asks about nearly the same inputs for one action after another. */
   private readonly recent = new LRUCache<string, Entry>({ max: MAX_RECENT_ENTRIES });
-  /** The keys that the transaction which is running has changed. */
-  private changed: string[] = [];
+  private draft: Draft = { changed: [], added: [] };
 
   constructor(private readonly directory: string) {
     this.root = openLmdb(directory);
@@ -58,6 +68,13 @@ export class DiskIndex {
     this.inlineValues = this.root.openDB("inline", { encoding: "binary" });
     this.queue = this.root.openDB("queue", { encoding: "string" });
     this.state = this.root.openDB("state", { encoding: "json" });
+    this.lastJournals = this.root.openDB("state", { encoding: "json" });
+    this.filter = new KeyFilter({ count: () => this.totals().entries, keysAfter: this.keysAfter.bind(this) });
+  }
+
+  /** The number of the last file of the journal that the index has taken in. */
+  lastJournal(): number {
+    return this.lastJournals.get("journal") ?? 0;
   }
 
   totals(): Totals {
@@ -76,6 +93,7 @@ export class DiskIndex {
 
   /** As `get`, but not for use inside a transaction. */
   getCached(key: string): Entry | undefined {
+    if (!this.filter.mayHave(key)) return undefined;
     const known = this.recent.get(key);
     if (known) return known;
     const entry = this.get(key);
@@ -89,13 +107,17 @@ export class DiskIndex {
 
   /** Gives the entry that this one replaces. */
   put(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
+    return this.transact(() => this.insert(key, entry, inlineValue));
+  }
+
+  /** Gives the entries that these replace. `journal` is the number of the file that they are the last of. */
+  putInline(values: readonly InlineValue[], journal: number | undefined): Promise<KeyedEntry[]> {
     return this.transact(() => {
-      const replaced = this.erase(key);
-      this.setEntry(key, entry);
-      this.queue.putSync(entry.queuedAt, key);
-      if (inlineValue) this.inlineValues.putSync(key, inlineValue);
-      this.count(entry, 1);
-      return replaced;
+      if (journal !== undefined) this.lastJournals.putSync("journal", journal);
+      return values.flatMap(({ key, entry, bytes }) => {
+        const replaced = this.insert(key, entry, bytes);
+        return replaced ? [{ key, entry: replaced }] : [];
+      });
     });
   }
 
@@ -153,14 +175,25 @@ export class DiskIndex {
     });
   }
 
-  close(): Promise<void> {
-    return this.root.close();
+  async close(): Promise<void> {
+    await this.filter.close();
+    await this.root.close();
   }
 
   private setEntry(key: string, entry: Entry | undefined): void {
-    this.changed.push(key);
+    this.draft.changed.push(key);
     if (entry) this.entries.putSync(key, encodeEntry(entry));
     else this.entries.removeSync(key);
+  }
+
+  private insert(key: string, entry: Entry, inlineValue: Buffer | undefined): Entry | undefined {
+    const replaced = this.erase(key);
+    this.setEntry(key, entry);
+    this.queue.putSync(entry.queuedAt, key);
+    if (inlineValue) this.inlineValues.putSync(key, inlineValue);
+    this.count(entry, 1);
+    this.draft.added.push(key);
+    return replaced;
   }
 
   private erase(key: string): Entry | undefined {
@@ -174,28 +207,33 @@ export class DiskIndex {
   }
 
   private count(entry: Entry, sign: 1 | -1): void {
-    const totals = this.totals();
-    this.state.putSync("totals", {
+    const totals = this.draft.totals ?? this.totals();
+    this.draft.totals = {
       ...totals,
       entries: totals.entries + sign,
       fileBytes: totals.fileBytes + sign * fileBytesOf(entry),
       indexBytes: totals.indexBytes + sign * indexBytesOf(entry),
       lastStamp: Math.max(totals.lastStamp, entry.usedAt),
-    });
+    };
   }
 
   private async transact<Result>(change: () => Result): Promise<Result> {
-    const changed: string[] = [];
+    const draft: Draft = { changed: [], added: [] };
     try {
       return await transact(this.root, () => {
-        this.changed = changed;
-        return change();
+        this.draft = draft;
+        try {
+          return change();
+        } finally {
+          if (draft.totals) this.state.putSync("totals", draft.totals);
+        }
       });
     } catch (error) {
       throw explainCommitFailure(error);
     } finally {
       // Not before: until the commit, a look-up finds the old entry and would cache it again.
-      for (const key of changed) this.recent.delete(key);
+      for (const key of draft.changed) this.recent.delete(key);
+      for (const key of draft.added) this.filter.add(key);
     }
   }
 }

@@ -58,6 +58,12 @@ export class DiskSpace {
     return this.indexBytes + this.fileBytes + this.ballastBytes;
   }
 
+  /** Whether so many bytes can go uncounted for a moment, with no limit in danger. */
+  hasSlack(bytes: number): boolean {
+    const { maxBytes, maxCount } = this.parts.retention;
+    return !maxCount && this.usedBytes + bytes < Math.min(maxBytes, this.roomOnDisk);
+  }
+
   /** Half of the index's share is left for the records of files. */
   claimInline(bytes: number): boolean {
     const capacity = Math.min(this.parts.retention.maxBytes, this.roomOnDisk);
@@ -123,6 +129,7 @@ export class DiskSpace {
   }
 
   async idle(): Promise<void> {
+    await this.settling?.catch(() => {});
     await Promise.allSettled([this.relief, this.eviction]);
   }
 

@@ -15,9 +15,11 @@ import {
 } from "../byte-store.js";
 import { ageCheckIntervalMs, type NeededKeys, type Retention } from "../retention.js";
 import { type DiskLayout, prepareDiskFormat } from "./disk-format.js";
+import type { KeyedEntry } from "./disk-index.js";
 import { DiskIndex } from "./disk-index.js";
 import { DiskSpace, largestValueBytes } from "./disk-space.js";
 import { type Entry, INLINE, indexBytesOf, roundToBlocks } from "./entry.js";
+import { IndexJournal, MAX_JOURNAL_BYTES } from "./journal/index-journal.js";
 import { Recency } from "./recency.js";
 import { type FilePlace, ValueFiles } from "./value-files.js";
 
@@ -37,6 +39,7 @@ export interface DiskStoreOptions {
 export class DiskStore implements ByteStore, Inventory {
   readonly maxValueBytes: number;
   private readonly index: DiskIndex;
+  private readonly journal: IndexJournal;
   private readonly files: ValueFiles;
   private readonly recency: Recency;
   private readonly space: DiskSpace;
@@ -69,6 +72,13 @@ export class DiskStore implements ByteStore, Inventory {
     this.recency = new Recency(this.index, retention, log);
     const { index, files, recency } = this;
     this.space = new DiskSpace({ retention, needed, log, index, files, recency, ballast: layout.ballast });
+    const afterCommit = async (replaced: readonly KeyedEntry[]): Promise<void> => {
+      await Promise.all(replaced.map(({ key, entry }) => this.space.discard(key, entry)));
+      // Not awaited: an eviction reads the store, and may have to wait for the journal.
+      this.space.settle().catch((error: unknown) => log.warn({ err: error }, "cannot evict"));
+    };
+    this.journal = new IndexJournal({ directory: layout.index, index, afterCommit });
+    recency.continueAfter(this.journal.lastStamp);
     const upkeep = (): void =>
       void this.space.upkeep().catch((error: unknown) => log.warn({ err: error }, "cannot evict"));
     this.upkeepTimer = setInterval(upkeep, Math.min(ageCheckIntervalMs(retention), DISK_CHECK_INTERVAL_MS)).unref();
@@ -78,7 +88,7 @@ export class DiskStore implements ByteStore, Inventory {
     const sizes: (number | undefined)[] = [];
     this.recency.advanceEpoch();
     for (const key of keys) {
-      sizes.push(this.use(key, this.index.getCached(key))?.size);
+      sizes.push((this.journal.get(key)?.entry ?? this.use(key, this.index.getCached(key)))?.size);
       if (sizes.length % 256 === 0) await pace();
     }
     await this.recency.saveIfFull();
@@ -86,21 +96,24 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   async *read(key: string, size?: number): AsyncIterable<Uint8Array> {
-    this.recency.advanceEpoch();
-    const entry = this.use(key, this.index.get(key));
+    const entry = this.lookUp(key);
     if (!entry || (size ?? entry.size) !== entry.size) throw notStored(key);
-    yield* this.readEntry(key, entry);
+    if (entry.shard === INLINE) yield this.readInline(key);
+    else yield* this.readEntry(key, entry);
   }
 
   async write(key: string, size: number, chunks: Chunks): Promise<void> {
     checkFits(size, this.maxValueBytes);
     const inline = size <= MAX_INLINE_BYTES && this.space.claimInline(indexBytesOf({ size, shard: INLINE }));
-    await this.finishWrite(key, size, inline ? this.writeInline(key, chunks) : this.writeFile(key, chunks));
+    try {
+      await (inline ? this.writeInline(key, await concatChunks(chunks)) : this.writeFile(key, chunks));
+    } catch (error) {
+      throw await this.explain(error);
+    }
   }
 
   fileOf(key: string, size: number): string | undefined {
-    this.recency.advanceEpoch();
-    const entry = this.use(key, this.index.get(key));
+    const entry = this.lookUp(key);
     return entry?.size === size && entry.shard !== INLINE ? this.files.pathOf(key, entry) : undefined;
   }
 
@@ -111,15 +124,16 @@ export class DiskStore implements ByteStore, Inventory {
       await this.files.moveIn(key, place, path);
     });
     try {
-      await this.finishWrite(key, size, moving);
+      await moving;
       return true;
     } catch (error) {
       if (errnoOf(error) === "EXDEV") return false;
-      throw error;
+      throw await this.explain(error);
     }
   }
 
   async occupancy(): Promise<Occupancy> {
+    await this.journal.flush();
     return {
       entries: this.index.totals().entries,
       bytes: Math.round(this.space.usedBytes),
@@ -128,6 +142,7 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   async *scan(): AsyncIterable<StoredValue> {
+    await this.journal.flush();
     for (
       let keys = this.index.keysAfter("", KEYS_PER_SCAN);
       keys.length > 0;
@@ -141,6 +156,7 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   async remove(key: string): Promise<void> {
+    if (this.journal.get(key)) await this.journal.flush();
     const removed = await this.index.remove(key);
     if (removed) await this.space.discard(key, removed);
   }
@@ -148,10 +164,28 @@ export class DiskStore implements ByteStore, Inventory {
   async close(): Promise<void> {
     this.closing.abort();
     clearInterval(this.upkeepTimer);
+    // What cannot be moved stays in the journal for the next start.
+    await this.journal
+      .flush()
+      .catch((error: unknown) => this.options.log.warn({ err: error }, "cannot empty the journal"));
     await this.space.idle();
     await this.recency.save();
     await this.index.setClosedCleanly((await this.swept) && this.filesBeingWritten === 0);
     await this.index.close();
+  }
+
+  /** Renews it. */
+  private lookUp(key: string): Entry | undefined {
+    this.recency.advanceEpoch();
+    return this.journal.get(key)?.entry ?? this.use(key, this.index.getCached(key));
+  }
+
+  /** A copy, since a reader may give its memory away. */
+  private readInline(key: string): Uint8Array {
+    const pending = this.journal.get(key);
+    const bytes = pending ? Buffer.from(pending.bytes) : this.index.getInline(key);
+    if (!bytes) throw notStored(key);
+    return bytes;
   }
 
   private use(key: string, entry: Entry | undefined): Entry | undefined {
@@ -162,7 +196,7 @@ export class DiskStore implements ByteStore, Inventory {
   /** A file that is not there has been evicted or replaced since the look-up, or else deleted from outside. */
   private async *readEntry(key: string, entry: Entry): AsyncIterable<Uint8Array> {
     try {
-      yield* entry.shard === INLINE ? [this.index.getInline(key) ?? new Uint8Array()] : this.files.read(key, entry);
+      yield* entry.shard === INLINE ? [this.readInline(key)] : this.files.read(key, entry);
     } catch (error) {
       if (errnoOf(error) !== "ENOENT") throw error;
       const current = this.index.get(key);
@@ -172,12 +206,15 @@ export class DiskStore implements ByteStore, Inventory {
     }
   }
 
-  private async writeInline(key: string, chunks: Chunks): Promise<Entry | undefined> {
-    const value = await concatChunks(chunks);
-    return this.index.put(key, this.newEntry(value.length, { shard: INLINE, createdAt: 0 }), value);
+  private async writeInline(key: string, bytes: Buffer): Promise<void> {
+    const entry = this.newEntry(bytes.length, { shard: INLINE, createdAt: 0 });
+    // The journal's file and the index's pages for it exist together.
+    if (!this.space.hasSlack(2 * MAX_JOURNAL_BYTES)) return this.settle(key, await this.putInIndex(key, entry, bytes));
+    await this.journal.add({ key, entry, bytes });
+    this.recency.noteWrite(roundToBlocks(entry.size));
   }
 
-  private writeFile(key: string, chunks: Chunks): Promise<Entry | undefined> {
+  private writeFile(key: string, chunks: Chunks): Promise<void> {
     return this.addFile(key, async (place, claim) => {
       async function* claimed(): AsyncIterable<Uint8Array> {
         for await (const chunk of chunks) {
@@ -190,40 +227,51 @@ export class DiskStore implements ByteStore, Inventory {
     });
   }
 
-  /** `make` claims room for each of the file's bytes. Gives the entry that was replaced. */
+  /** `make` claims room for each of the file's bytes. */
   private async addFile(
     key: string,
     make: (place: FilePlace, claim: (bytes: number) => Promise<void>) => Promise<void>,
-  ): Promise<Entry | undefined> {
+  ): Promise<void> {
     const place = { shard: this.files.chooseShard(), createdAt: this.recency.nextStamp() };
     let size = 0;
+    let replaced: Entry | undefined;
     this.filesBeingWritten++;
     try {
       await make(place, async (bytes) => {
         await this.space.claim(roundToBlocks(size + bytes) - roundToBlocks(size));
         size += bytes;
       });
-      return await this.index.put(key, this.newEntry(size, place));
+      replaced = await this.putInIndex(key, this.newEntry(size, place));
     } catch (error) {
       await this.space.discard(key, this.newEntry(size, place));
       throw error;
     } finally {
       this.filesBeingWritten--;
     }
+    await this.settle(key, replaced);
   }
 
-  private async finishWrite(key: string, size: number, writing: Promise<Entry | undefined>): Promise<void> {
-    const replaced = await writing.catch(async (cause: unknown) => {
-      if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") throw cause;
-      await this.space.relieveFullDisk().catch(() => {});
-      throw new HearthError(
-        Code.RESOURCE_EXHAUSTED,
-        `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
-      );
-    });
-    this.recency.noteWrite(roundToBlocks(size));
+  /** Gives the entry that was replaced. */
+  private async putInIndex(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
+    if (this.journal.get(key)) await this.journal.flush();
+    const replaced = await this.index.put(key, entry, inlineValue);
+    this.recency.noteWrite(roundToBlocks(entry.size));
+    return replaced;
+  }
+
+  private async settle(key: string, replaced: Entry | undefined): Promise<void> {
     if (replaced) await this.space.discard(key, replaced);
     await this.space.settle();
+  }
+
+  /** On a full disk it makes room first. */
+  private async explain(cause: unknown): Promise<unknown> {
+    if (errnoOf(cause) !== "ENOSPC" && errnoOf(cause) !== "EDQUOT") return cause;
+    await this.space.relieveFullDisk().catch(() => {});
+    return new HearthError(
+      Code.RESOURCE_EXHAUSTED,
+      `the disk of ${this.options.directory} is full. Older entries were evicted; retry.`,
+    );
   }
 
   private newEntry(size: number, place: FilePlace): Entry {

@@ -17,8 +17,10 @@ export interface Entry {
 /** The value is in the index itself. */
 export const INLINE = -1;
 
+export const ENTRY_BYTES = 34;
+
 export function encodeEntry(entry: Entry): Buffer {
-  const bytes = Buffer.allocUnsafe(34);
+  const bytes = Buffer.allocUnsafe(ENTRY_BYTES);
   bytes.writeDoubleLE(entry.size, 0);
   bytes.writeDoubleLE(entry.createdAt, 8);
   bytes.writeDoubleLE(entry.usedAt, 16);

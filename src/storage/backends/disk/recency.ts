@@ -28,6 +28,11 @@ export class Recency {
     this.lastStamp = index.totals().lastStamp;
   }
 
+  /** For stamps that the index does not have yet. */
+  continueAfter(stamp: number): void {
+    this.lastStamp = Math.max(this.lastStamp, stamp);
+  }
+
   /** Unique and rising, even if the clock is set back. */
   nextStamp(): number {
     this.lastStamp = Math.max(this.lastStamp + 1, Date.now() * 1000);

@@ -14,10 +14,13 @@ export function compress(compressor: Compressor, chunks: Chunks): Chunks {
 }
 
 /** It unpacks only as fast as it is read, so a reader that stops at the declared size defuses a bomb. */
-export async function* decompress(compressor: Compressor, chunks: Chunks): AsyncIterable<Uint8Array> {
+export function decompress(compressor: Compressor, chunks: Chunks): Chunks {
+  return compressor === "identity" ? chunks : unpack(compressor, chunks);
+}
+
+async function* unpack(compressor: Compressor, chunks: Chunks): AsyncIterable<Uint8Array> {
   try {
-    if (compressor === "identity") yield* chunks;
-    else yield* compressor === "zstd" ? decompressZstd(chunks) : through(createInflateRaw({ chunkSize }), chunks);
+    yield* compressor === "zstd" ? decompressZstd(chunks) : through(createInflateRaw({ chunkSize }), chunks);
   } catch (error) {
     throw error instanceof HearthError
       ? error

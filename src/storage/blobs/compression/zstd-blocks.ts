@@ -7,13 +7,26 @@ const MAX_WINDOW_BYTES: number = 32 * MiB;
 const FRAME_MAGIC = 0xfd2fb528;
 const SKIPPABLE_MAGIC = 0x184d2a5;
 const RUN_LENGTH_BLOCK = 1;
-const MAX_BLOCK_BYTES = 128 * 1024;
+export const MAX_BLOCK_BYTES: number = 128 * 1024;
+export const ZSTD_LEVEL = 1;
+
+/** The first of a frame has the frame's header before it. */
+export interface ZstdBlock {
+  readonly bytes: Buffer;
+  readonly endsFrame: boolean;
+}
+
+export interface ZstdCodec {
+  /** Gives one frame. */
+  compress(bytes: Uint8Array): Promise<Uint8Array>;
+  decompress(blocks: AsyncIterable<ZstdBlock>): AsyncIterable<Uint8Array>;
+}
 
 /**
  * Cuts a zstd stream (RFC 8878) at its blocks, and drops skippable frames. A block unpacks to at most
  * 128 KiB, so a decoder that is fed these pieces can never be made to produce much at once.
  */
-export async function* zstdBlocks(chunks: Chunks): AsyncIterable<{ bytes: Buffer; endsFrame: boolean }> {
+export async function* zstdBlocks(chunks: Chunks): AsyncIterable<ZstdBlock> {
   const reader = new Reader(chunks);
   try {
     while (await reader.hasMore()) {

@@ -1,0 +1,87 @@
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { connect } from "node:http2";
+import { gzipSync } from "node:zlib";
+import fc from "fast-check";
+import { expect, it, onTestFinished } from "vitest";
+import { Code } from "../../src/base/errors.js";
+import { bytestream, encode, re } from "../../src/reapi/wire/messages.js";
+import { Methods } from "../../src/reapi/wire/methods.js";
+import { FrameParser, prefixFor } from "../../src/server/grpc/transport/framing.js";
+import { blobName, wireDigestOf } from "../support/client.js";
+import { sharedHearth } from "../support/fixtures.js";
+
+const hearth = sharedHearth();
+const framed = (bytes, flag = 0) => Buffer.concat([prefixFor(bytes).fill(flag, 0, 1), bytes]);
+const FIND = encode(re.FindMissingBlobsRequest, { blobDigests: [wireDigestOf("absent")] });
+
+/** Speaks HTTP/2 itself, so it can send what no gRPC library would. Gives the headers and trailers of the answer. */
+async function rawCall(path, body, { headers = {}, end = true } = {}) {
+  const session = connect(hearth.server.url.replace("grpc", "http"));
+  onTestFinished(() => session.destroy());
+  const stream = session.request({ ":method": "POST", ":path": path, "content-type": "application/grpc", ...headers });
+  const seen = {};
+  for (const event of ["response", "trailers"]) stream.on(event, (fields) => Object.assign(seen, fields));
+  stream[end ? "end" : "write"](body);
+  await once(stream.resume(), "end");
+  return { http: seen[":status"], code: Number(seen["grpc-status"]), message: decodeURI(seen["grpc-message"] ?? "") };
+}
+
+it("finds the same messages however their bytes are cut", () => {
+  fc.assert(
+    fc.property(fc.array(fc.uint8Array({ maxLength: 40 })), fc.array(fc.nat(30)), (messages, cuts) => {
+      let rest = Buffer.concat(messages.map((bytes) => framed(bytes)));
+      const [parser, found] = [new FrameParser(40), []];
+      for (const length of [...cuts, rest.length]) {
+        found.push(...parser.push(rest.subarray(0, length)).map(({ bytes }) => Uint8Array.from(bytes)));
+        rest = rest.subarray(length);
+      }
+      expect([found, parser.isBetweenMessages]).toEqual([messages, true]);
+    }),
+  );
+});
+
+const gzip = { headers: { "grpc-encoding": "gzip" } };
+it.each([
+  ["a gzipped request", () => framed(gzipSync(FIND), 1), gzip, { code: Code.OK }],
+  ["a gzip bomb", () => framed(gzipSync(Buffer.alloc(65 << 20)), 1), gzip, { code: Code.RESOURCE_EXHAUSTED }],
+  ["what is not gzip", () => framed(FIND, 1), gzip, { code: Code.INVALID_ARGUMENT }],
+  [
+    "an unknown encoding",
+    () => framed(FIND, 1),
+    { headers: { "grpc-encoding": "snappy" } },
+    { code: Code.UNIMPLEMENTED },
+  ],
+  ["a length of 4 GiB", () => Buffer.from([0, 255, 255, 255, 255]), { end: false }, { code: Code.RESOURCE_EXHAUSTED }],
+  ["half a message", () => framed(FIND).subarray(0, 20), {}, { message: /middle of a message/ }],
+  ["no message", () => Buffer.alloc(0), {}, { message: /no request/ }],
+  [
+    "a deadline that passes",
+    () => Buffer.alloc(1),
+    { end: false, headers: { "grpc-timeout": "50m" } },
+    { code: Code.DEADLINE_EXCEEDED },
+  ],
+  ["a deadline years away", () => framed(FIND), { headers: { "grpc-timeout": "99999999H" } }, { code: Code.OK }],
+  ["another content type", () => framed(FIND), { headers: { "content-type": "text/plain" } }, { http: 415 }],
+])("answers %s", async (_, body, options, expected) => {
+  expect(await rawCall(Methods.findMissingBlobs.path, body(), options)).toMatchObject(expected);
+});
+
+it("names a method that it does not have", async () => {
+  expect(await rawCall("/no.Such/Méthod", framed(FIND))).toMatchObject({
+    code: Code.UNIMPLEMENTED,
+    message: /no\.Such/,
+  });
+});
+
+it("stores an upload that comes as thousands of messages in one piece", async () => {
+  const data = randomBytes(20_000);
+  const resourceName = `uploads/u/${blobName(wireDigestOf(data))}`;
+  const messages = [...data].map((byte, writeOffset) =>
+    framed(
+      encode(bytestream.WriteRequest, { resourceName: writeOffset ? "" : resourceName, writeOffset, data: [byte] }),
+    ),
+  );
+  expect(await rawCall(Methods.write.path, Buffer.concat(messages))).toMatchObject({ code: Code.OK });
+  expect(await hearth.client.get(wireDigestOf(data))).toEqual(data);
+});
