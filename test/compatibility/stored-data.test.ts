@@ -46,7 +46,8 @@ describe.each(RELEASES)("what release $commit has stored", ({ main }) => {
         .toEqual({ "one-shot": 1, failed: 1 });
       build = await release.api("invocations/old");
     });
-    expect(await current.api("invocations/old")).toMatchObject(build);
+    // The first release took a build without events to be running for a minute, whatever its actions did.
+    expect(await current.api("invocations/old")).toMatchObject({ ...build, status: "failed" });
     expect(await (await fetch(`${current.httpUrl}/invocation/old`)).text()).toContain("Broken");
   });
 

@@ -186,7 +186,7 @@ describe("a snapshot is deleted", () => {
     const ran = await hearth.client.run(tool.action('write("out", self.requests)', { outputs: ["out"] }));
     expect(ran.files).toEqual({ out: "1" });
     await hearth.stop();
-    fs.rmSync(join(hearth.dataDir, "worker-keys.json"));
+    for (const name of ["worker-keys.json", "audit-verdicts.json"]) fs.rmSync(join(hearth.dataDir, name));
     const next = await startHearth({ home: hearth.home, config: configWith() });
     expect((await next.client.run(tool.action(WHO))).use).toMatchObject({
       warm: false,

@@ -6,6 +6,7 @@ import { json } from "node:stream/consumers";
 import { expect, it, onTestFinished } from "vitest";
 import { Methods } from "../../src/reapi/wire/methods.js";
 import { Authenticator, OPEN_TO_ALL } from "../../src/server/access/authenticator.js";
+import { Quotas } from "../../src/server/access/quotas.js";
 import { listenGrpc } from "../../src/server/grpc/grpc-server.js";
 import { quietLog, startHearth } from "../support/fixtures.js";
 import { REPOSITORY } from "../support/hearth.js";
@@ -54,15 +55,16 @@ it("queues a bounded number of actions for an absent logger, and sends again wha
       yield {};
     }
   }
-  const barrier = {
+  const options = {
     authenticator: new Authenticator(OPEN_TO_ALL),
+    quotas: new Quotas({ callers: {} }),
     stallTimeoutMs: 60_000,
     log: quietLog,
   };
   const logger = await listenGrpc(
     { host: "127.0.0.1", port },
     (router) => router.duplex(Methods.logCompletedActions, failingOnce),
-    barrier,
+    options,
   );
   onTestFinished(() => logger.close());
   await expect.poll(() => received).toEqual([1, 2, 2]);

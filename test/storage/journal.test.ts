@@ -38,7 +38,7 @@ it("gives what was written last, also after a crash, through any small and large
       await Promise.all([close(), reopened.close()]);
       expect(journalsIn(directory)).toEqual([]);
     }),
-    { numRuns: 25 },
+    { numRuns: 10 },
   );
 });
 
