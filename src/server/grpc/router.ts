@@ -8,6 +8,7 @@ import { unlessSilent } from "../../rpc/streams.js";
 import { authorize } from "../access/grpc-permissions.js";
 import type { ListenerOptions } from "../listener.js";
 import type { OpenCalls } from "../open-calls.js";
+import { CallPacer } from "./call-pacer.js";
 import { nameDigestFunction } from "./default-digest-function.js";
 import { type Admitted, Gate } from "./gate.js";
 import { sendAll } from "./send-all.js";
@@ -28,6 +29,7 @@ type Route = (call: ServerCall, admitted: Admitted | undefined) => Promise<void>
 export class Router {
   private readonly routes = new Map<string, Route>();
   private readonly gate: Gate;
+  private readonly pacer = new CallPacer();
 
   constructor(
     private readonly options: ListenerOptions,
@@ -91,6 +93,7 @@ export class Router {
     try {
       const [admitted, route] = [await this.gate.admit(call, stream), this.routes.get(path)];
       if (!route) throw new HearthError(Code.UNIMPLEMENTED, `this address does not serve ${quote(path)}`);
+      await this.pacer.turn();
       await route(call, admitted);
       call.end();
     } catch (cause) {

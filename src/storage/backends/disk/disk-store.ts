@@ -208,8 +208,8 @@ export class DiskStore implements ByteStore, Inventory {
 
   private async writeInline(key: string, bytes: Buffer): Promise<void> {
     const entry = this.newEntry(bytes.length, { shard: INLINE, createdAt: 0 });
-    // The journal's file and the index's pages for it exist together.
-    if (!this.space.hasSlack(2 * MAX_JOURNAL_BYTES)) return this.settle(key, await this.putInIndex(key, entry, bytes));
+    // For the journal's file, and for twice that in the index's pages.
+    if (!this.space.hasSlack(3 * MAX_JOURNAL_BYTES)) return this.settle(key, await this.putInIndex(key, entry, bytes));
     await this.journal.add({ key, entry, bytes });
     this.recency.noteWrite(roundToBlocks(entry.size));
   }

@@ -3,15 +3,15 @@ import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { MiB } from "../../../../base/units.js";
 import type { DiskIndex } from "../disk-index.js";
-import { indexBytesOf } from "../entry.js";
 import { type InlineValue, JournalFile, readJournalFile } from "./journal-file.js";
 
-/** As the index will count them. Past this, writers wait for it. */
+/** In memory. Past this, writers wait for the index. */
 export const MAX_JOURNAL_BYTES: number = 32 * MiB;
 /** The index takes values in at a pause in the writes, or sooner if they are many or old. */
 const FLUSH = { afterQuietMs: 100, atBytes: MAX_JOURNAL_BYTES * 0.75, atAgeMs: 5000 };
 /** Bounds the time for which one transaction holds the event loop. */
 const VALUES_PER_TRANSACTION = 128;
+const BYTES_OF_RECORD = 256;
 const FILE_PREFIX = "journal.";
 
 export interface JournalParts {
@@ -93,7 +93,7 @@ export class IndexJournal {
   private hold(values: readonly InlineValue[]): void {
     for (const value of values) {
       this.values.set(value.key, value);
-      this.bytes += indexBytesOf(value.entry);
+      this.bytes += value.bytes.length + BYTES_OF_RECORD;
     }
     if (!this.timer) this.firstHeldAt = performance.now();
     // The next writer meets a failure again, and reports it.
