@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { Methods } from "../src/reapi/wire/methods.js";
 import { Hearth } from "../test/support/hearth.js";
 import { JavaBuilds } from "./java-builds.js";
 import { figure, median, millisOf, ratio, repeat, using } from "./report.js";
@@ -48,6 +49,8 @@ function timeSparseRead(buildDir: string): Promise<number> {
         args: ["cat", ...Array.from({ length: 10 }, (_, index) => pathOf(index * 4999))],
         files,
       });
+      // This waits until the store has indexed the upload, which is not what is measured here.
+      await client.unary(Methods.getCacheStats, {});
       return millisOf(() => executeWell(client, actionDigest));
     });
     return median(times);

@@ -21,8 +21,8 @@ import { watchResets } from "./reset-budget.js";
 const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
 /** Finds clients that vanished without closing their connection, so that their actions are cancelled. */
 const PING = { intervalMs: 60_000, timeoutMs: 20_000 };
-/** What a client may send ahead. With HTTP/2's own 64 KiB, an upload would wait for a round trip after each. */
-const WINDOW_BYTES = { call: MiB, connection: 8 * MiB };
+/** What a client may send ahead in one round trip. HTTP/2's own 64 KiB slows uploads, and 1 MiB delays other calls. */
+const WINDOW_BYTES = { call: MiB / 4, connection: 8 * MiB };
 const HTTP2_OPTIONS = {
   settings: { initialWindowSize: WINDOW_BYTES.call },
   // Past its default of 10 MB, Node.js refuses calls at random. The callers' quotas are the bound instead.
