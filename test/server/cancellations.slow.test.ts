@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, it, onTestFinished } from "vitest";
 import { Code } from "../../src/base/errors.js";
 import { Methods } from "../../src/reapi/wire/methods.js";
-import { wireDigestOf } from "../support/client.js";
+import { collect, wireDigestOf } from "../support/client.js";
 import { Barrier, sharedHearth, UNSANDBOXED } from "../support/fixtures.js";
 
 const hearth = sharedHearth({ config: UNSANDBOXED });
@@ -16,8 +16,12 @@ it.each([1, 50, 1500])("lets a call go on beside 3,000 cancellations, %i at a ti
   for (let count = 0; count < 3000; count += burst) {
     const cancel = new AbortController();
     setMaxListeners(0, cancel.signal);
-    const calls = Array.from({ length: burst }, () =>
-      client.unary(Methods.findMissingBlobs, request, { signal: cancel.signal }),
+    const options = { signal: cancel.signal };
+    // A quick call may end before its reset comes. As in a build, some of them wait for an action.
+    const calls = Array.from({ length: burst }, (_, index) =>
+      (count + index) % 8 === 0
+        ? collect(client.serverStream(Methods.waitExecution, { name: long.name }, options))
+        : client.unary(Methods.findMissingBlobs, request, options),
     );
     const settled = Promise.allSettled(calls);
     await nextTurn();
@@ -63,7 +67,27 @@ it.each([
         ),
     ),
   );
-  expect([await statusOf(long), goaways.filter(Boolean)]).toEqual(["0", []]);
+  expect(goaways.filter(Boolean)).toEqual([]);
+  expect(await statusOf(long)).toBe("0");
+});
+
+it("lets a call go on when most resets come after their calls have ended", { timeout: 30_000 }, async () => {
+  const { session, goaways, open } = openSession();
+  await once(session, "remoteSettings");
+  const long = open();
+  for (let round = 0; round < 30 && !session.closed; round++) {
+    const calls = Array.from({ length: 50 }, () => open().on("error", () => {}));
+    const closed = calls.map((call) => new Promise((resolve) => call.on("close", resolve)));
+    if (round % 4 > 0) for (const call of calls) call.end(EMPTY_MESSAGE);
+    await nextTurn();
+    await nextTurn();
+    // The server answers while this side reads nothing.
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 40);
+    for (const call of calls) call.close(constants.NGHTTP2_CANCEL);
+    await Promise.all(closed);
+  }
+  expect(goaways.filter(Boolean)).toEqual([]);
+  expect(await statusOf(long)).toBe("0");
 });
 
 it("keeps a connection whose calls all run to their end", async () => {

@@ -24,13 +24,13 @@ export function watchResets(session: ServerHttp2Session, sendElsewhere: () => vo
     const resets = Math.min(Math.max(unchargedCalls, 1), MAX_CALLS_PER_RESET);
     renewUnlessRoomFor(resets);
     budget -= resets;
-    unchargedCalls = 0;
+    unchargedCalls = Math.max(unchargedCalls - resets, 0);
   };
   const endTurn = (): void => {
     callsInThisTurn = 0;
   };
   session.on("stream", (stream) => {
-    unchargedCalls++;
+    unchargedCalls = Math.min(unchargedCalls + 1, BURST);
     // Calls that come together may be cancelled together, with their resets already on the way.
     if (callsInThisTurn++ === 0) setImmediate(endTurn);
     else renewUnlessRoomFor(callsInThisTurn);
