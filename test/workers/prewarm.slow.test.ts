@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, it } from "vitest";
 import { Barrier, startHearth, temporaryFolder, UNSANDBOXED } from "../support/fixtures.js";
 import { processesWith } from "../support/processes.js";
-import { Tool } from "../support/workers.js";
+import { SHARED, Tool } from "../support/workers.js";
 
 /** A home in which a server has run these actions and then stopped. */
 async function homeAfter(actions) {
@@ -27,6 +27,21 @@ it("replays a hot key's requests after a restart, in its protocol, and throws th
     protocol: "json",
   });
   expect((await hearth.client.run({ ...action("a"), request: {} })).files).toEqual(runs[0].files);
+});
+
+it("starts no second process for replays that cannot share a directory", async () => {
+  const [tool, home, barrier] = [new Tool({ platform: SHARED }), temporaryFolder(), new Barrier()];
+  const options = { home, config: { ...UNSANDBOXED, slots: 2 } };
+  const first = await startHearth(options);
+  const meet = `fs.appendFileSync("${barrier.arrivalsFile}", "here\\n"); await until(() => fs.existsSync("${barrier.openFile}"));`;
+  const runs = ["a", "b"].map((text) => first.client.run(tool.action(meet, { files: { input: text } })));
+  await expect.poll(() => barrier.arrivals()).toHaveLength(2);
+  barrier.open();
+  await Promise.all(runs);
+  await first.stop();
+  const second = await startHearth(options);
+  await expect.poll(() => second.stderr).toContain("prewarming is done");
+  expect(await second.pools()).toMatchObject([{ workers: [{ answeredRequests: 2 }] }]);
 });
 
 it("replays neither failures nor actions that must not be cached, and nothing if it is turned off", async () => {

@@ -33,7 +33,7 @@ export interface PoolLimits {
 export interface WorkerRequest {
   readonly plan: WorkerPlan;
   readonly protocol: Protocol;
-  /** A replay takes only room that is free: it evicts nothing and waits for nothing. */
+  /** A replay takes only room that is free: it evicts nothing. */
   readonly isReplay: boolean;
   /** It shares no directory with another request, whatever its profile says. */
   readonly alone?: boolean;
@@ -72,7 +72,6 @@ export class WorkerPools {
       const seen = this.changes.count;
       const lease = await this.choosing.run(request.plan.key.id, () => this.tryToLease(request, signal));
       if (lease) return lease;
-      if (request.isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
       if (this.changes.count === seen) await this.changes.next(signal);
     }
   }
@@ -140,9 +139,13 @@ export class WorkerPools {
         return this.lease(worker, pool, claim);
     }
     signal.throwIfAborted();
-    // Waiting for the end of background work takes less than starting a worker.
-    if (!isReplay && pool.usable().some((worker) => worker.claims.isOnlyInBackground)) return undefined;
+    // Waiting for the end of background work takes less than starting a worker. Replays that cannot share a directory
+    // take turns in it: the actions that they repeat did not run together, and need no second process.
+    const isWorthWaitingFor = (worker: Worker): boolean =>
+      isReplay ? worker.spec.sharesDirectory && worker.active > 0 : worker.claims.hasBackgroundWork;
+    if (pool.usable().some(isWorthWaitingFor)) return undefined;
     const added = this.tryToAdd(pool, request);
+    if (!added && isReplay) throw new HearthError(Code.RESOURCE_EXHAUSTED, "there is no room for another worker");
     return added && this.lease(added, pool, claim);
   }
 

@@ -26,8 +26,8 @@ export class Claims {
     return this.claims.size;
   }
 
-  get isOnlyInBackground(): boolean {
-    return this.claims.size > 0 && [...this.claims].every((claim) => claim.isBackground);
+  get hasBackgroundWork(): boolean {
+    return [...this.claims].some((claim) => claim.isBackground);
   }
 
   get isExclusive(): boolean {
