@@ -64,7 +64,7 @@ export const JOBS: readonly Job[] = [
       const actions = await repeat(500, () => cachedAction(client));
       const asked = Array.from({ length: 10 }, () => actions).flat();
       const hit = (actionDigest: WireDigest): Promise<unknown> =>
-        client.unary(Methods.getActionResult, { actionDigest });
+        client.unary(Methods.getActionResult, { actionDigest, digestFunction: client.namedFunction });
       return async () => () => mapSettling(asked, hit, 32);
     },
   },
@@ -83,7 +83,7 @@ export const JOBS: readonly Job[] = [
     target: 1.25,
     runs: 1,
     on: async (client) => async () => {
-      const { digest, parts } = largeBlob(256);
+      const { digest, parts } = largeBlob(256, client.fn);
       return () => client.write(digest, parts);
     },
   },
@@ -92,7 +92,7 @@ export const JOBS: readonly Job[] = [
     target: 1.1,
     runs: 2,
     async on(client): Promise<() => Promise<Run>> {
-      const { digest, parts } = largeBlob(256);
+      const { digest, parts } = largeBlob(256, client.fn);
       await client.write(digest, parts);
       return async () => () => download(client, digest);
     },
@@ -138,6 +138,7 @@ async function cachedAction(client: Client): Promise<WireDigest> {
   const [actionDigest, digest] = [await client.prepare({ args: [randomUUID()] }), await client.put(randomUUID())];
   await client.unary(Methods.updateActionResult, {
     actionDigest,
+    digestFunction: client.namedFunction,
     actionResult: { outputFiles: [{ path: "out", digest }] },
   });
   return actionDigest;

@@ -16,6 +16,7 @@ import { recording } from "./recording.js";
 import { scaling } from "./scaling.js";
 import { scheduler } from "./scheduler.js";
 import { staging } from "./staging.js";
+import { threads } from "./threads.js";
 import { typescript } from "./typescript.js";
 import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js";
 
@@ -37,6 +38,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     farm,
     recording,
     overhead: () => overhead(values.peer, values.job),
+    threads,
     junit,
     staging: () => staging(values.peer),
     latency,

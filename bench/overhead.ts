@@ -1,29 +1,11 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { COMPRESSORS } from "../src/reapi/compressor.js";
 import { Methods } from "../src/reapi/wire/methods.js";
 import { Hearth } from "../test/support/hearth.js";
-import { cpuMillisOf } from "../test/support/processes.js";
 import { PROTO, Tool } from "../test/support/workers.js";
-import { JOBS, type Job, oneChanged, type Run } from "./jobs.js";
-import { type Peer, startCasd, startPeer } from "./peers.js";
-import { figure, median, millisOf, pairedRatio, ratio, repeat, using } from "./report.js";
-
-const TURNS = 5;
-const QUIET_MS = 300;
-
-type Server = Omit<Peer, "dispose">;
-
-interface Side {
-  readonly server: Server;
-  prepare(): Promise<Run>;
-}
-
-/** Of one run, on average. */
-interface Turn {
-  readonly millis: number;
-  readonly cpuMs: number;
-  readonly mainThreadMs: number;
-}
+import { JOBS, type Job, oneChanged } from "./jobs.js";
+import { startCasd, startPeer } from "./peers.js";
+import { figure, median, pairedRatio, ratio, using } from "./report.js";
+import { inTurns, reportTurns, type Server, type Side, timesOf } from "./turns.js";
 
 /** What Hearth itself costs, beside buildbox-casd and any other peers. `only` is a pattern for the jobs' names. */
 export function overhead(programs: readonly string[], only = ""): Promise<void> {
@@ -45,12 +27,8 @@ async function compare(job: Job, servers: readonly Server[]): Promise<void> {
     if (await canDo(server, job)) sides.push({ server, prepare: await job.on(server.client) });
   const results = await inTurns(sides, job.runs);
   console.log(`  ${job.name}`);
-  for (const [index, turns] of results.entries()) {
-    const mean = (field: keyof Turn): number => turns.reduce((sum, turn) => sum + turn[field], 0) / turns.length;
-    const main = index === 0 ? `, ${Math.round((100 * mean("mainThreadMs")) / mean("cpuMs"))}% on the main thread` : "";
-    const cpu = `ms, with ${Number(mean("cpuMs").toPrecision(3))} ms of CPU${main}`;
-    figure(`  ${sides[index]?.server.name}`, median(timesOf(turns)), cpu);
-  }
+  for (const [index, turns] of results.entries())
+    reportTurns(`  ${sides[index]?.server.name}`, turns, { withMainThread: index === 0 });
   const [ours = [], ...theirs] = results.map(timesOf);
   const [best] = theirs.sort((left, right) => median(left) - median(right));
   if (best) ratio("  Hearth / the best peer", pairedRatio(ours, best), job.target ? { atMost: job.target } : undefined);
@@ -70,39 +48,4 @@ async function warmRequests(server: Server): Promise<void> {
   const [few = [], many = []] = (await inTurns([await sideWith(500), await sideWith(5000)], 20)).map(timesOf);
   figure("no-op warm request, 500 inputs", median(few), "ms");
   ratio("no-op warm request, 5,000 / 500 inputs", pairedRatio(many, few), { atMost: 3 });
-}
-
-/** Gives each side's turns. The first only warms up, and is left out. */
-async function inTurns(sides: readonly Side[], runs: number): Promise<Turn[][]> {
-  const turns = sides.map((): Turn[] => []);
-  for (let round = 0; round <= TURNS; round++)
-    for (const [index, side] of sides.entries()) turns[index]?.push(await takeTurn(side, runs));
-  return turns.map((all) => all.slice(1));
-}
-
-/** The CPU time is that of all the server's processes, with its commands, and with what it does after an answer. */
-async function takeTurn({ server, prepare }: Side, count: number): Promise<Turn> {
-  const runs = await repeat(count, prepare);
-  const before = cpuMillisOf(server.pid);
-  const times = await repeat(count, (index) => millisOf(runs[index] as Run));
-  const after = await cpuOnceQuiet(server);
-  return {
-    millis: median(times),
-    cpuMs: (after.all - before.all) / count,
-    mainThreadMs: (after.mainThread - before.mainThread) / count,
-  };
-}
-
-/** What a server does after its answer must not slow the next one's turn. */
-async function cpuOnceQuiet({ pid }: Server): Promise<ReturnType<typeof cpuMillisOf>> {
-  for (let tries = 1; ; tries++) {
-    const before = cpuMillisOf(pid);
-    await sleep(QUIET_MS);
-    const after = cpuMillisOf(pid);
-    if (after.all - before.all < QUIET_MS / 10 || tries === 20) return after;
-  }
-}
-
-function timesOf(turns: readonly Turn[]): number[] {
-  return turns.map(({ millis }) => millis);
 }

@@ -1,6 +1,7 @@
 import { deepStrictEqual } from "node:assert/strict";
-import { createHash, randomBytes } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { MiB } from "../src/base/units.js";
+import { SHA256 } from "../src/reapi/digest-function.js";
 import type { re, WireDigest } from "../src/reapi/wire/messages.js";
 import { type ActionSpec, type Client, collect, responseOf, wireDigestOf } from "../test/support/client.js";
 
@@ -16,10 +17,11 @@ export function smallBlobs(count: number, bytes = 500): Map<string, Buffer> {
 }
 
 /** A new blob, which takes the client one MiB of memory. */
-export function largeBlob(mebibytes: number): { digest: WireDigest; parts: Buffer[] } {
+export function largeBlob(mebibytes: number, fn = SHA256): { digest: WireDigest; parts: Buffer[] } {
   const parts: Buffer[] = Array(mebibytes).fill(randomBytes(MiB));
-  const hash = parts.reduce((all, part) => all.update(part), createHash("sha256")).digest("hex");
-  return { digest: { hash, sizeBytes: mebibytes * MiB }, parts };
+  const hasher = fn.createHasher();
+  for (const part of parts) hasher.update(part);
+  return { digest: { hash: hasher.digest("hex"), sizeBytes: mebibytes * MiB }, parts };
 }
 
 /** Fails unless the action succeeds. */

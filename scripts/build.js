@@ -57,5 +57,5 @@ step("generated/.stamp", [...protos, "package-lock.json", "scripts/build.js"], (
 step("dist/.stamp", [...filesUnder("src"), "generated/.stamp", "tsconfig.json"], () => {
   rmSync("dist", { recursive: true, force: true });
   run(TSC, []);
-  chmodSync("dist/cli/main.js", 0o755);
+  for (const program of ["bin.cjs", "main.js"]) chmodSync(`dist/cli/${program}`, 0o755);
 });

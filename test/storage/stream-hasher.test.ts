@@ -3,8 +3,8 @@ import fc from "fast-check";
 import { expect, it } from "vitest";
 import { MiB } from "../../src/base/units.js";
 import { digestOf } from "../../src/reapi/digest.js";
-import { DIGEST_FUNCTIONS, SHA256 } from "../../src/reapi/digest-function.js";
-import { streamHasher } from "../../src/storage/blobs/stream-hasher.js";
+import { BLAKE3, DIGEST_FUNCTIONS, SHA256 } from "../../src/reapi/digest-function.js";
+import { streamHasher } from "../../src/storage/blobs/hashing/stream-hasher.js";
 
 const BYTES = randomBytes(3 * MiB);
 
@@ -26,8 +26,8 @@ it.each(DIGEST_FUNCTIONS)(
     ),
 );
 
-it("lets the event loop turn while it hashes one large chunk", async () => {
-  const hasher = streamHasher(SHA256, BYTES.length);
+it.each([SHA256, BLAKE3])("lets the event loop turn while it takes the $name of one large chunk", async (fn) => {
+  const hasher = streamHasher(fn, BYTES.length);
   let hasTurned = false;
   setImmediate(() => {
     hasTurned = true;

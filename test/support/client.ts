@@ -229,7 +229,7 @@ export class Client extends GrpcClient {
   }
 
   /** As real clients do, it leaves out a function that the server can infer. */
-  private get namedFunction(): re.DigestFunction.Value {
+  get namedFunction(): re.DigestFunction.Value {
     return this.fn.mustBeNamed ? this.fn.wireValue : re.DigestFunction.Value.UNKNOWN;
   }
 

@@ -10,7 +10,7 @@ import { Methods } from "../../src/reapi/wire/methods.js";
 import { Client } from "./client.js";
 
 export const REPOSITORY = fileURLToPath(new URL("../..", import.meta.url));
-export const HEARTH = join(REPOSITORY, "dist/cli/main.js");
+export const HEARTH = join(REPOSITORY, "dist/cli/bin.cjs");
 
 const TEST_DEFAULTS = {
   slots: 2,

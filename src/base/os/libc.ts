@@ -47,6 +47,14 @@ export function nativeAsync(prototype: string, library: Library = libc): AsyncNa
     });
 }
 
+const ioctl = native("int ioctl(int, unsigned long)");
+const SET_CLOSE_ON_EXEC = IS_LINUX ? 0x5451 : 0x20006601;
+
+/** Keeps a descriptor from the programs that this process starts. */
+export function closeOnExec(descriptor: number): void {
+  ioctl(descriptor, SET_CLOSE_ON_EXEC);
+}
+
 export function errnoName(errno: number = koffi.errno()): string {
   return Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
 }

@@ -82,11 +82,17 @@ export function unpack<Message>(
 
 /** Frames bytes as one length-delimited field, for messages that are assembled from encoded parts. */
 export function encodeField(fieldNumber: number, bytes: Uint8Array): Uint8Array {
+  return fieldWriter(fieldNumber).bytes(bytes).finish();
+}
+
+/** The same with no copy: what goes before the bytes, and the bytes. */
+export function encodeFieldInParts(fieldNumber: number, bytes: Uint8Array): Uint8Array[] {
+  return [fieldWriter(fieldNumber).uint32(bytes.length).finish(), bytes];
+}
+
+function fieldWriter(fieldNumber: number): protobuf.Writer {
   const lengthDelimited = 2;
-  return protobuf.Writer.create()
-    .uint32((fieldNumber << 3) | lengthDelimited)
-    .bytes(bytes)
-    .finish();
+  return protobuf.Writer.create().uint32((fieldNumber << 3) | lengthDelimited);
 }
 
 function asBuffer(bytes: Uint8Array): Buffer {

@@ -1,5 +1,5 @@
 import { closeSync, constants as fs, readdirSync } from "node:fs";
-import { checked, errnoName, IS_LINUX, native } from "../../base/os/libc.js";
+import { checked, closeOnExec, errnoName, IS_LINUX, native } from "../../base/os/libc.js";
 import type { Launch } from "./launcher-messages.js";
 
 // child_process is not used: it reports death by a real-time signal as exit code 0.
@@ -13,12 +13,10 @@ const initAttributes = native("int posix_spawnattr_init(void*)");
 const setFlags = native("int posix_spawnattr_setflags(void*, short)");
 const setDefaultSignals = native("int posix_spawnattr_setsigdefault(void*, void*)");
 const pipe = native("int pipe(void*)");
-const ioctl = native("int ioctl(int, unsigned long)");
 
 const SET_DEFAULT_SIGNALS = 0x04;
 const SET_SIGNAL_MASK = 0x08;
 const NEW_SESSION = IS_LINUX ? 0x80 : 0x400;
-const SET_CLOSE_ON_EXEC = IS_LINUX ? 0x5451 : 0x20006601;
 /** Larger than any C library's opaque structures. */
 const OPAQUE_BYTES = 1024;
 
@@ -69,11 +67,11 @@ function endedPipe(): number {
   const ends = Buffer.alloc(8);
   checked(pipe(ends), "pipe");
   closeSync(ends.readInt32LE(4));
-  ioctl(ends.readInt32LE(0), SET_CLOSE_ON_EXEC);
+  closeOnExec(ends.readInt32LE(0));
   return ends.readInt32LE(0);
 }
 
 /** Not every library opens its files close-on-exec; LMDB's index would otherwise reach commands, writable. */
 export function keepDescriptorsFromChildren(): void {
-  for (const descriptor of readdirSync("/dev/fd")) ioctl(Number(descriptor), SET_CLOSE_ON_EXEC);
+  for (const descriptor of readdirSync("/dev/fd")) closeOnExec(Number(descriptor));
 }

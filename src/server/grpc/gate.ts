@@ -1,5 +1,4 @@
 import type { ServerHttp2Stream } from "node:http2";
-import type { TLSSocket } from "node:tls";
 import { Code, HearthError } from "../../base/errors.js";
 import { KiB } from "../../base/units.js";
 import { Methods } from "../../reapi/wire/methods.js";
@@ -10,6 +9,7 @@ import type { CallQuota } from "../access/quotas.js";
 import type { ListenerOptions } from "../listener.js";
 import type { OpenCalls } from "../open-calls.js";
 import type { ServerCall } from "./transport/server-call.js";
+import type { Remote } from "./transport/tls.js";
 
 /** For health and reflection, which anyone may call. */
 const MAX_PUBLIC_REQUEST_BYTES = 64 * KiB;
@@ -37,10 +37,9 @@ export class Gate {
   ) {}
 
   /** Starts to read the call, or fails. Gives nothing for a method that is open to all. */
-  async admit(call: ServerCall, stream: ServerHttp2Stream): Promise<Admitted | undefined> {
+  async admit(call: ServerCall, stream: ServerHttp2Stream, remote: Remote): Promise<Admitted | undefined> {
     const { authenticator, quotas, accessLog } = this.options;
-    const [path = "", socket, startedAt] = [call.headers[":path"], stream.session?.socket, performance.now()];
-    const address = socket?.remoteAddress;
+    const [path = "", startedAt, { address }] = [call.headers[":path"], performance.now(), remote];
     let caller: Caller | undefined;
     let admitted: Admitted | undefined;
     let markEnded: (() => void) | undefined;
@@ -65,7 +64,7 @@ export class Gate {
       call.startReading({ maxMessageBytes: MAX_PUBLIC_REQUEST_BYTES });
       return undefined;
     }
-    const certificateName = authenticator.usesCertificates ? commonNameOf(socket as TLSSocket) : undefined;
+    const certificateName = authenticator.usesCertificates ? remote.certificateName : undefined;
     const identifyAgain = (): Promise<Caller> =>
       authenticator.identify({ header: (name) => call.headers[name]?.toString(), certificateName });
     caller = await identifyAgain();
@@ -77,8 +76,4 @@ export class Gate {
     call.startReading({ maxMessageBytes: MAX_GRPC_MESSAGE_BYTES, quota: admitted.quota });
     return admitted;
   }
-}
-
-function commonNameOf(socket: TLSSocket | undefined): string | undefined {
-  return socket?.authorized ? socket.getPeerCertificate().subject?.CN?.toString() : undefined;
 }

@@ -18,7 +18,7 @@ export async function listenGrpc(
   const router = new Router(options, calls);
   addServices(router);
   const markStopping = serveDiscovery(router);
-  const connections = new Connections(options.tls, (stream, headers) => void router.serve(stream, headers));
+  const connections = new Connections(options.tls, (...call) => void router.serve(...call));
   const port = await connections.listen(address).catch((error: unknown) => {
     throw cannotListen(address, "--listen", error);
   });

@@ -11,8 +11,9 @@ import type { OpenCalls } from "../open-calls.js";
 import { CallPacer } from "./call-pacer.js";
 import { nameDigestFunction } from "./default-digest-function.js";
 import { type Admitted, Gate } from "./gate.js";
-import { sendAll } from "./send-all.js";
+import { type Sending, sendAll } from "./send-all.js";
 import { ServerCall } from "./transport/server-call.js";
+import type { Remote } from "./transport/tls.js";
 
 export type CallContext = Pick<Admitted, "caller" | "quota" | "identifyAgain"> &
   Pick<ServerCall, "signal" | "headers" | "deadlineMs">;
@@ -60,13 +61,12 @@ export class Router {
     });
   }
 
-  /** With `repeatAfterMs`, the last message is sent again whenever there has been no new one for that long. */
   serverStream<Request, Fields>(
     method: Served<Request, Fields>,
     handler: Handler<Request, AsyncIterable<NoInfer<Fields>>>,
-    { repeatAfterMs }: { repeatAfterMs?: number } = {},
+    options: Partial<Sending<NoInfer<Fields>>> = {},
   ): void {
-    const sending = { type: method.response, stallTimeoutMs: this.options.stallTimeoutMs, repeatAfterMs };
+    const sending = { ...this.sendingFor(method), ...options };
     this.add(method, async (call, admitted) => {
       const request = this.firstRequest(method, await call.nextRequest(), call, admitted);
       await sendAll(call, handler(request, new Context(call, admitted)), sending);
@@ -77,7 +77,7 @@ export class Router {
     method: Served<Request, Fields>,
     handler: Handler<AsyncIterable<Request>, AsyncIterable<NoInfer<Fields>>>,
   ): void {
-    const sending = { type: method.response, stallTimeoutMs: this.options.stallTimeoutMs };
+    const sending = this.sendingFor(method);
     this.add(method, (call, admitted) =>
       sendAll(call, handler(this.requestsOf(method, call, admitted), new Context(call, admitted)), sending),
     );
@@ -88,10 +88,10 @@ export class Router {
     this.routes.set(path, handler);
   }
 
-  async serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<void> {
+  async serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, remote: Remote): Promise<void> {
     const [call, path = ""] = [new ServerCall(stream, headers), headers[":path"]];
     try {
-      const [admitted, route] = [await this.gate.admit(call, stream), this.routes.get(path)];
+      const [admitted, route] = [await this.gate.admit(call, stream, remote), this.routes.get(path)];
       if (!route) throw new HearthError(Code.UNIMPLEMENTED, `this address does not serve ${quote(path)}`);
       await this.pacer.turn();
       await route(call, admitted);
@@ -110,6 +110,10 @@ export class Router {
       if (!admitted) throw new HearthError(Code.INTERNAL, "a call has not passed the gate");
       return route(call, admitted);
     });
+  }
+
+  private sendingFor<Fields>({ response: type }: Served<unknown, Fields>): Sending<Fields> {
+    return { encodeInParts: (response) => [encode(type, response)], stallTimeoutMs: this.options.stallTimeoutMs };
   }
 
   /** It says what the call is about, so it is the one that is checked. */

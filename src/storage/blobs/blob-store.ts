@@ -5,7 +5,7 @@ import { formatBytes, KiB, MiB } from "../../base/units.js";
 import { type Digest, digestOf, formatDigest } from "../../reapi/digest.js";
 import type { DigestFunction } from "../../reapi/digest-function.js";
 import { missingInputs } from "../../reapi/missing-inputs.js";
-import { streamHasher } from "./stream-hasher.js";
+import { streamHasher } from "./hashing/stream-hasher.js";
 
 export type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
@@ -55,6 +55,11 @@ export const MAX_SMALL_FILE_BYTES: number = 64 * KiB;
 
 /** The bound on a blob that has to be in memory whole: an Action, Command, Directory, Tree or flag file. */
 export const MAX_MESSAGE_BYTES: number = 64 * MiB;
+
+/** The bytes, if they are at hand in one piece. */
+export function onlyChunkOf(chunks: Chunks): Uint8Array | undefined {
+  return Array.isArray(chunks) && chunks.length === 1 ? (chunks as Uint8Array[])[0] : undefined;
+}
 
 export async function concatChunks(chunks: Chunks): Promise<Buffer> {
   if (Array.isArray(chunks)) return Buffer.concat(chunks);

@@ -2,13 +2,13 @@ import { invalidArgument } from "../../base/errors.js";
 import { type Digest, digestOf, formatDigest, sameDigest } from "../../reapi/digest.js";
 import { SHA256 } from "../../reapi/digest-function.js";
 import type { ByteRange, Chunks } from "./blob-store.js";
-import { MAX_SMALL_FILE_BYTES } from "./blob-store.js";
-import { streamHasher } from "./stream-hasher.js";
+import { MAX_SMALL_FILE_BYTES, onlyChunkOf } from "./blob-store.js";
+import { streamHasher } from "./hashing/stream-hasher.js";
 
 /** Passes the chunks on, and fails with INVALID_ARGUMENT in place of their end if they are not the blob. */
 export function verifiedUpload(digest: Digest, chunks: Chunks): Chunks {
   // For a small blob in one piece, the steps of a stream would cost more than its hash.
-  const [whole] = Array.isArray(chunks) && chunks.length === 1 ? (chunks as Uint8Array[]) : [];
+  const whole = onlyChunkOf(chunks);
   if (whole && whole.length <= MAX_SMALL_FILE_BYTES && sameDigest(digestOf(digest.fn, whole), digest)) return chunks;
   return verify(digest, chunks, (found) => wrongUpload(digest, found));
 }

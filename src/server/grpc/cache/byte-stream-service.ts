@@ -1,6 +1,6 @@
 import { Code, HearthError, invalidArgument, quote } from "../../../base/errors.js";
 import { parseReadName, parseUploadName } from "../../../reapi/resource-name.js";
-import type { bytestream } from "../../../reapi/wire/messages.js";
+import { type bytestream, encodeFieldInParts } from "../../../reapi/wire/messages.js";
 import { Methods } from "../../../reapi/wire/methods.js";
 import { type BlobStore, type Chunks, hasBlob } from "../../../storage/blobs/blob-store.js";
 import { compress, decompress } from "../../../storage/blobs/compression/codecs.js";
@@ -9,20 +9,15 @@ import type { Router } from "../router.js";
 
 /** How often a long upload looks whether another client has finished the same blob. */
 const RIVAL_CHECK_MS = 250;
+/** The number of its only field. */
+const READ_RESPONSE_DATA = 10;
 
 const UPLOADED_BY_ANOTHER = new HearthError(Code.OK, "another client has uploaded the blob meanwhile");
 const PAUSED = new HearthError(Code.CANCELLED, "the client ended the call without finish_write");
 
 export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploads): void {
-  router.serverStream(Methods.read, async function* ({ resourceName, readOffset, readLimit }) {
-    const { digest, compressor } = parseReadName(resourceName);
-    if (readOffset < 0 || readOffset > digest.size) {
-      throw new HearthError(Code.OUT_OF_RANGE, `read offset ${readOffset} is outside a blob of ${digest.size} bytes`);
-    }
-    if (readLimit < 0) throw invalidArgument(`read limit ${readLimit} is negative`);
-    if (readLimit > 0 && compressor !== "identity") throw invalidArgument("a compressed read cannot have a limit");
-    const end = readLimit === 0 ? digest.size : Math.min(readOffset + readLimit, digest.size);
-    for await (const data of compress(compressor, blobs.read(digest, { start: readOffset, end }))) yield { data };
+  router.serverStream(Methods.read, (request) => read(request, blobs), {
+    encodeInParts: ({ data }) => encodeFieldInParts(READ_RESPONSE_DATA, data ?? new Uint8Array()),
   });
 
   router.clientStream(Methods.write, async (stream) => {
@@ -60,6 +55,20 @@ export function serveByteStream(router: Router, blobs: BlobStore, uploads: Uploa
       committedSize: complete ? digest.size : Math.min(uploads.received(resourceName), digest.size - 1),
     };
   });
+}
+
+async function* read(
+  { resourceName, readOffset, readLimit }: bytestream.ReadRequest,
+  blobs: BlobStore,
+): AsyncIterable<bytestream.ReadResponse.$Properties> {
+  const { digest, compressor } = parseReadName(resourceName);
+  if (readOffset < 0 || readOffset > digest.size) {
+    throw new HearthError(Code.OUT_OF_RANGE, `read offset ${readOffset} is outside a blob of ${digest.size} bytes`);
+  }
+  if (readLimit < 0) throw invalidArgument(`read limit ${readLimit} is negative`);
+  if (readLimit > 0 && compressor !== "identity") throw invalidArgument("a compressed read cannot have a limit");
+  const end = readLimit === 0 ? digest.size : Math.min(readOffset + readLimit, digest.size);
+  for await (const data of compress(compressor, blobs.read(digest, { start: readOffset, end }))) yield { data };
 }
 
 interface Progress {

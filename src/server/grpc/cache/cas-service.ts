@@ -3,7 +3,7 @@ import { pace } from "../../../base/async/pace.js";
 import { Code, hasCode, invalidArgument } from "../../../base/errors.js";
 import { MiB } from "../../../base/units.js";
 import { bestCompressor, COMPRESSORS, parseCompressor } from "../../../reapi/compressor.js";
-import { type Digest, digestKey, parseDigest, toWire } from "../../../reapi/digest.js";
+import { type Digest, parseDigest, toWire } from "../../../reapi/digest.js";
 import { DIGEST_FUNCTIONS, digestFunctionOf, SHA256 } from "../../../reapi/digest-function.js";
 import { parseInstanceName } from "../../../reapi/resource-name.js";
 import { statusOf } from "../../../reapi/status.js";
@@ -19,6 +19,7 @@ import { serveGetTree } from "./get-tree.js";
 export const MAX_BATCH_BYTES: number = MiB;
 const BATCH_CONCURRENCY = 512;
 const MIN_BYTES_TO_COMPRESS = 100;
+const SUCCESS = {};
 
 type BlobReply = re.BatchReadBlobsResponse.Response.$Properties;
 type BatchRequest = { readonly instanceName: string; readonly digestFunction: re.DigestFunction.Value };
@@ -43,13 +44,13 @@ export function serveCas(router: Router, blobs: BlobStore): void {
         return [];
       }
     });
-    const missing = new Set((await blobs.findMissing(wellFormed)).map(digestKey));
+    const missing = new Set((await blobs.findMissing(wellFormed)).map(({ hash }) => hash));
     const responses = await answerEach(request.requests, async ({ digest: wire, data, compressor }) => {
       const digest = parse(wire);
       const chunks = decompress(parseCompressor(compressor ?? 0), [data ?? new Uint8Array()]);
       // Wrong data is refused even if the right blob is there, so that a client learns of its fault.
-      await (missing.has(digestKey(digest)) ? blobs.write(digest, chunks) : drain(verifiedUpload(digest, chunks)));
-      return {};
+      await (missing.has(digest.hash) ? blobs.write(digest, chunks) : drain(verifiedUpload(digest, chunks)));
+      return undefined;
     });
     return { responses };
   });
@@ -97,12 +98,13 @@ function checkBatchSize(sizes: readonly number[]): void {
 /** The blobs of a batch succeed or fail one by one. */
 function answerEach<Item extends { digest?: WireDigest | null }>(
   items: readonly Item[],
-  answer: (item: Item) => Promise<BlobReply>,
+  answer: (item: Item) => Promise<BlobReply | undefined>,
 ): Promise<BlobReply[]> {
   const attempt = async (item: Item): Promise<BlobReply> => {
     await pace();
     try {
-      return { digest: item.digest, status: {}, ...(await answer(item)) };
+      const { data, compressor } = (await answer(item)) ?? {};
+      return { digest: item.digest, status: SUCCESS, data, compressor };
     } catch (error) {
       // A message for each of many absent blobs would make the reply larger than clients accept.
       return { digest: item.digest, status: hasCode(error, Code.NOT_FOUND) ? { code: error.code } : statusOf(error) };

@@ -2,20 +2,18 @@ import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import {
   constants,
-  createSecureServer,
   createServer,
-  type Http2SecureServer,
-  type Http2Server,
   type IncomingHttpHeaders,
   type ServerHttp2Session,
   type ServerHttp2Stream,
 } from "node:http2";
-import { type AddressInfo, Server as NetServer } from "node:net";
+import { type AddressInfo, createServer as createTcpServer, type Server, type Socket } from "node:net";
 import type { Address } from "../../../base/address.js";
 import { orNothingAfter } from "../../../base/async/abort.js";
 import { MiB } from "../../../base/units.js";
 import type { TlsIdentity } from "../../listener.js";
 import { watchResets } from "./reset-budget.js";
+import { decrypt, type Remote } from "./tls.js";
 
 /** As the last stream of a GOAWAY, this refuses none. */
 const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
@@ -29,15 +27,17 @@ const HTTP2_OPTIONS = {
   maxSessionMemory: Number.MAX_SAFE_INTEGER,
 };
 
-export type StreamHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => void;
+export type StreamHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, remote: Remote) => void;
 
-/** The HTTP/2 servers of one address, and their connections. */
+/** The listening sockets of one address, and their HTTP/2 connections. */
 export class Connections {
-  private readonly servers: (Http2Server | Http2SecureServer)[] = [];
+  private readonly servers: Server[] = [];
+  private readonly http2 = createServer(HTTP2_OPTIONS);
   private readonly sessions = new Set<ServerHttp2Session>();
+  private isListening = true;
 
   constructor(
-    private readonly tls: TlsIdentity | undefined,
+    private tls: TlsIdentity | undefined,
     private readonly onStream: StreamHandler,
   ) {}
 
@@ -46,7 +46,8 @@ export class Connections {
     let port = wanted;
     let failure: unknown;
     for (const { address } of await lookup(host, { all: true })) {
-      const server = this.createServer().listen({ host: address, port });
+      const server = createTcpServer({ pauseOnConnect: this.tls !== undefined }, (socket) => this.accept(socket));
+      server.listen({ host: address, port });
       try {
         await once(server, "listening");
         // Such as having no descriptor left for a new connection, which passes.
@@ -60,20 +61,19 @@ export class Connections {
     return port;
   }
 
-  useTls({ cert, key, clientCa: ca }: TlsIdentity): void {
-    for (const server of this.servers) if ("setSecureContext" in server) server.setSecureContext({ cert, key, ca });
+  useTls(identity: TlsIdentity): void {
+    this.tls &&= identity;
   }
 
   /** Takes no more connections, and asks the clients to make their next calls elsewhere. */
   drain(): void {
-    // Only the port: newer versions of Node.js would close the sessions too.
-    for (const server of this.servers) NetServer.prototype.close.call(server);
+    this.stopListening();
     for (const session of this.sessions) sendElsewhere(session);
   }
 
   /** Cuts the calls that outlast the grace. */
   async close(graceMs: number): Promise<void> {
-    for (const server of this.servers) server.close();
+    this.stopListening();
     const closed = [...this.sessions].map(
       (session) => new Promise((resolve) => session.once("close", resolve).close()),
     );
@@ -81,23 +81,36 @@ export class Connections {
     for (const session of this.sessions) session.destroy(undefined, constants.NGHTTP2_CANCEL);
   }
 
-  private createServer(): Http2Server | Http2SecureServer {
-    const { cert, key, clientCa: ca } = this.tls ?? {};
-    const server: Http2Server | Http2SecureServer = this.tls
-      ? createSecureServer({ ...HTTP2_OPTIONS, cert, key, ca, requestCert: ca !== undefined })
-      : createServer(HTTP2_OPTIONS);
-    server.on("session", (session: ServerHttp2Session) => this.watch(session));
-    return server;
+  private stopListening(): void {
+    this.isListening = false;
+    for (const server of this.servers) server.close();
   }
 
-  private watch(session: ServerHttp2Session): void {
+  private accept(socket: Socket): void {
+    if (!this.tls) {
+      this.startSession(socket, { address: socket.remoteAddress });
+      return;
+    }
+    // A client that fails its handshake is told why by TLS itself.
+    decrypt(socket, this.tls).then(
+      ({ plain, remote }) => this.startSession(plain, remote),
+      () => socket.destroy(),
+    );
+  }
+
+  private startSession(socket: Socket, remote: Remote): void {
+    if (!this.isListening) socket.destroy();
+    else this.http2.once("session", (session) => this.watch(session, remote)).emit("connection", socket);
+  }
+
+  private watch(session: ServerHttp2Session, remote: Remote): void {
     this.sessions.add(session);
     session.setLocalWindowSize(WINDOW_BYTES.connection);
     watchResets(session, () => sendElsewhere(session));
     session.on("stream", (stream, headers) => {
       // "close" follows, which is what a call watches.
       stream.on("error", ignore);
-      if (headers["content-type"]?.startsWith("application/grpc")) this.onStream(stream, headers);
+      if (headers["content-type"]?.startsWith("application/grpc")) this.onStream(stream, headers, remote);
       else if (!stream.closed)
         stream.respond({ ":status": constants.HTTP_STATUS_UNSUPPORTED_MEDIA_TYPE }, { endStream: true });
     });

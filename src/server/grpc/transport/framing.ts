@@ -16,7 +16,7 @@ export interface Frame {
   readonly bytes: Buffer;
 }
 
-export function prefixFor({ length }: Uint8Array): Buffer {
+export function prefixFor(length: number): Buffer {
   const prefix = Buffer.allocUnsafe(PREFIX_BYTES);
   prefix.writeUInt8(0);
   prefix.writeUInt32BE(length, 1);

@@ -92,29 +92,30 @@ export class ServerCall {
     return this.unsent;
   }
 
-  /** Fails if the caller has too much in flight. */
-  send(message: Buffer): void {
+  /** Sends one message, whose parts must stay unchanged. Fails if the caller has too much in flight. */
+  send(...parts: readonly Uint8Array[]): void {
     if (this.isOver) throw CLIENT_LEFT;
     const [{ stream }, { quota }] = [this, this.limits];
-    quota?.charge(message.length);
-    this.bytesOut += message.length;
+    const length = parts.reduce((sum, part) => sum + part.length, 0);
+    quota?.charge(length);
+    this.bytesOut += length;
     this.unsent++;
     if (!stream.headersSent) {
       stream.respond(RESPONSE_HEADERS, { waitForTrailers: true });
       stream.once("wantTrailers", () => stream.sendTrailers(this.trailers));
     }
     const sent = (): void => {
-      quota?.release(message.length);
+      quota?.release(length);
       this.unsent--;
       this.notify();
     };
-    if (message.length <= MAX_COPIED_BYTES) {
-      stream.write(Buffer.concat([prefixFor(message), message]), sent);
+    const framed = [prefixFor(length), ...parts];
+    if (length <= MAX_COPIED_BYTES) {
+      stream.write(Buffer.concat(framed), sent);
       return;
     }
     stream.cork();
-    stream.write(prefixFor(message));
-    stream.write(message, sent);
+    for (const [index, part] of framed.entries()) stream.write(part, index === parts.length ? sent : undefined);
     stream.uncork();
   }
 

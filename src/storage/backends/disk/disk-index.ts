@@ -52,7 +52,7 @@ const MAX_RECENT_ENTRIES = 50_000;
 export class DiskIndex {
   private readonly root: RootDatabase;
   private readonly entries: Database<Buffer, string>;
-  private readonly inlineValues: Database<Buffer, string>;
+  private readonly inlineValues: Database<Uint8Array, string>;
   private readonly queue: Database<string, number>;
   private readonly state: Database<Totals, "totals">;
   private readonly lastJournals: Database<number, "journal">;
@@ -106,7 +106,7 @@ export class DiskIndex {
   }
 
   /** Gives the entry that this one replaces. */
-  put(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
+  put(key: string, entry: Entry, inlineValue?: Uint8Array): Promise<Entry | undefined> {
     return this.transact(() => this.insert(key, entry, inlineValue));
   }
 
@@ -186,7 +186,7 @@ export class DiskIndex {
     else this.entries.removeSync(key);
   }
 
-  private insert(key: string, entry: Entry, inlineValue: Buffer | undefined): Entry | undefined {
+  private insert(key: string, entry: Entry, inlineValue: Uint8Array | undefined): Entry | undefined {
     const replaced = this.erase(key);
     this.setEntry(key, entry);
     this.queue.putSync(entry.queuedAt, key);

@@ -4,7 +4,7 @@ import { Code, errnoOf, HearthError } from "../../../base/errors.js";
 import type { Log } from "../../../base/log.js";
 import { writeChunks } from "../../../base/os/file-chunks.js";
 import { KiB } from "../../../base/units.js";
-import { type Chunks, concatChunks } from "../../blobs/blob-store.js";
+import { type Chunks, concatChunks, onlyChunkOf } from "../../blobs/blob-store.js";
 import {
   type ByteStore,
   checkFits,
@@ -106,7 +106,8 @@ export class DiskStore implements ByteStore, Inventory {
     checkFits(size, this.maxValueBytes);
     const inline = size <= MAX_INLINE_BYTES && this.space.claimInline(indexBytesOf({ size, shard: INLINE }));
     try {
-      await (inline ? this.writeInline(key, await concatChunks(chunks)) : this.writeFile(key, chunks));
+      if (inline) await this.writeInline(key, onlyChunkOf(chunks) ?? (await concatChunks(chunks)));
+      else await this.writeFile(key, chunks);
     } catch (error) {
       throw await this.explain(error);
     }
@@ -206,7 +207,7 @@ export class DiskStore implements ByteStore, Inventory {
     }
   }
 
-  private async writeInline(key: string, bytes: Buffer): Promise<void> {
+  private async writeInline(key: string, bytes: Uint8Array): Promise<void> {
     const entry = this.newEntry(bytes.length, { shard: INLINE, createdAt: 0 });
     // For the journal's file, and for twice that in the index's pages.
     if (!this.space.hasSlack(3 * MAX_JOURNAL_BYTES)) return this.settle(key, await this.putInIndex(key, entry, bytes));
@@ -252,7 +253,7 @@ export class DiskStore implements ByteStore, Inventory {
   }
 
   /** Gives the entry that was replaced. */
-  private async putInIndex(key: string, entry: Entry, inlineValue?: Buffer): Promise<Entry | undefined> {
+  private async putInIndex(key: string, entry: Entry, inlineValue?: Uint8Array): Promise<Entry | undefined> {
     if (this.journal.get(key)) await this.journal.flush();
     const replaced = await this.index.put(key, entry, inlineValue);
     this.recency.noteWrite(roundToBlocks(entry.size));

@@ -57,7 +57,7 @@ export class IndexJournal {
     return this.values.size > 0 ? this.values.get(key) : undefined;
   }
 
-  /** The values that are added together share one system call. */
+  /** The values that are added together share one system call. Their bytes are copied by the time that this settles. */
   add(value: InlineValue): Promise<void> {
     if (this.bytes >= MAX_JOURNAL_BYTES || this.hasFailed) return this.flush().then(() => this.add(value));
     if (!this.batch) {
@@ -82,12 +82,11 @@ export class IndexJournal {
       this.numbers.push(++this.lastNumber);
     }
     try {
-      this.file.append(values);
+      this.hold(this.file.append(values));
     } catch (error) {
       this.closeFile();
       throw error;
     }
-    this.hold(values);
   }
 
   private hold(values: readonly InlineValue[]): void {

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readFileSync, writevSync } from "node:fs";
+import { closeSync, openSync, readFileSync, writeSync } from "node:fs";
 import { failedPrecondition } from "../../../../base/errors.js";
 import { decodeEntry, ENTRY_BYTES, type Entry, encodeEntry, INLINE } from "../entry.js";
 
@@ -8,26 +8,39 @@ const HEADER = "hearth-journal 1\n";
 export interface InlineValue {
   readonly key: string;
   readonly entry: Entry;
-  readonly bytes: Buffer;
+  readonly bytes: Uint8Array;
 }
 
 /** One file of a journal. What `append` has written survives the end of the process. */
 export class JournalFile {
   private readonly descriptor: number;
-  private header: Buffer[] = [Buffer.from(HEADER)];
+  private header = HEADER;
 
   constructor(path: string) {
     this.descriptor = openSync(path, "w", 0o600);
   }
 
-  /** After a failure the file may end in part of a value, so nothing more may be added to it. */
-  append(values: readonly InlineValue[]): void {
-    const parts = this.header.splice(0);
-    for (const { key, entry, bytes } of values)
-      parts.push(Buffer.from(String.fromCharCode(key.length) + key, "latin1"), encodeEntry(entry), bytes);
-    const length = parts.reduce((sum, part) => sum + part.length, 0);
-    if (writevSync(this.descriptor, parts) < length)
+  /**
+   * Gives the values back with bytes of their own. After a failure the file may end in part of a value, so nothing more
+   * may be added to it.
+   */
+  append(values: readonly InlineValue[]): InlineValue[] {
+    const length = values.reduce((sum, { key, bytes }) => sum + 1 + key.length + ENTRY_BYTES + bytes.length, 0);
+    // The kernel takes one buffer much faster than thousands of small ones.
+    const records = Buffer.allocUnsafeSlow(this.header.length + length);
+    let end = records.write(this.header);
+    const copies = values.map(({ key, entry, bytes }) => {
+      end = records.writeUInt8(key.length, end);
+      end += records.write(key, end, "latin1");
+      records.set(encodeEntry(entry), end);
+      records.set(bytes, end + ENTRY_BYTES);
+      end += ENTRY_BYTES + bytes.length;
+      return { key, entry, bytes: records.subarray(end - bytes.length, end) };
+    });
+    this.header = "";
+    if (writeSync(this.descriptor, records) < records.length)
       throw Object.assign(new Error("the disk is full"), { code: "ENOSPC" });
+    return copies;
   }
 
   close(): void {
