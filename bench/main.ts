@@ -22,7 +22,11 @@ import { lazyInputs, outputService, prefetch, twoPhase } from "./used-inputs.js"
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,
-  options: { peer: { type: "string", multiple: true, default: [] }, job: { type: "string" } },
+  options: {
+    peer: { type: "string", multiple: true, default: [] },
+    job: { type: "string" },
+    sandbox: { type: "string" },
+  },
 });
 
 const BENCHMARKS = new Map<string, () => Promise<void>>(
@@ -37,7 +41,7 @@ const BENCHMARKS = new Map<string, () => Promise<void>>(
     scheduler,
     farm,
     recording,
-    overhead: () => overhead(values.peer, values.job),
+    overhead: () => overhead(values),
     threads,
     junit,
     staging: () => staging(values.peer),

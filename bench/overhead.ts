@@ -7,9 +7,17 @@ import { startCasd, startPeer } from "./peers.js";
 import { figure, median, pairedRatio, ratio, using } from "./report.js";
 import { inTurns, reportTurns, type Server, type Side, timesOf } from "./turns.js";
 
-/** What Hearth itself costs, beside buildbox-casd and any other peers. `only` is a pattern for the jobs' names. */
-export function overhead(programs: readonly string[], only = ""): Promise<void> {
-  return using(Hearth.start(), async ({ client, process }) => {
+export interface OverheadOptions {
+  /** The programs that start the peers. */
+  readonly peer: readonly string[];
+  /** A pattern for the jobs' names. */
+  readonly job?: string;
+  readonly sandbox?: string;
+}
+
+/** What Hearth itself costs, beside buildbox-casd and any other peers. */
+export function overhead({ peer: programs, job: only = "", sandbox }: OverheadOptions): Promise<void> {
+  return using(Hearth.start({ config: { sandbox } }), async ({ client, process }) => {
     const hearth = { name: "Hearth", client, pid: process.pid };
     const peers = await Promise.all([startCasd(), ...programs.map((program) => startPeer(program))]);
     try {

@@ -32,7 +32,6 @@ function attributesIn({
   aborted,
   workspaceStatus,
 }: bep.BuildEvent): BuildAttributes | undefined {
-  const brief = (text: string | null | undefined): string => (text ?? "").slice(0, MAX_ATTRIBUTE_LENGTH);
   if (started) {
     const startMs = started.startTime ? millisOf(started.startTime) : undefined;
     return { command: brief(started.command), toolVersion: brief(started.buildToolVersion), startMs };
@@ -59,10 +58,18 @@ function* detailsIn(event: bep.BuildEvent, key: string): Iterable<BuildRecord> {
   const label = id?.targetCompleted?.aspect ? undefined : (id?.targetCompleted ?? id?.targetConfigured)?.label;
   if (label && completed) {
     const fileSets = (completed.outputGroup ?? []).flatMap((group) => idsOf(group.fileSets));
-    yield { kind: "target", key, value: { label, status: completed.success ? "built" : "failed", fileSets } };
+    yield {
+      kind: "target",
+      key,
+      value: { label: brief(label), status: completed.success ? "built" : "failed", fileSets },
+    };
   }
   if (label && aborted)
-    yield { kind: "target", key, value: { label, status: words(AbortReason[aborted.reason ?? 0]), fileSets: [] } };
+    yield {
+      kind: "target",
+      key,
+      value: { label: brief(label), status: words(AbortReason[aborted.reason ?? 0]), fileSets: [] },
+    };
   if (testSummary) yield { kind: "test", key, value: testOf(id?.testSummary?.label ?? "", testSummary) };
   if (event.testResult) yield { kind: "testAttempt", key, value: attemptOf(id?.testResult ?? {}, event.testResult) };
   if (action && !action.success) {
@@ -71,7 +78,7 @@ function* detailsIn(event: bep.BuildEvent, key: string): Iterable<BuildRecord> {
     yield {
       kind: "failure",
       key,
-      value: { label, output, mnemonic: action.type ?? "", exitCode: action.exitCode ?? 0, logs },
+      value: { label: brief(label), output, mnemonic: brief(action.type), exitCode: action.exitCode ?? 0, logs },
     };
   }
   if (namedSetOfFiles) {
@@ -85,7 +92,7 @@ function testOf(label: string, fields: bep.TestSummary.$Properties): Records["te
     fields,
   );
   return {
-    label,
+    label: brief(label),
     status: words(bep.TestStatus[overallStatus]),
     durationMs: millisOf(totalRunDuration ?? {}),
     runs: totalRunCount,
@@ -98,7 +105,11 @@ function attemptOf(id: bep.BuildEventId.TestResultId.$Properties, result: bep.Te
   const { label, run, shard, attempt } = new bep.BuildEventId.TestResultId(id);
   const status = words(bep.TestStatus[result.status ?? 0]);
   const files = status === "passed" ? [] : filesOf(result.testActionOutput);
-  return { label, run, shard, attempt, status, files };
+  return { label: brief(label), run, shard, attempt, status, files };
+}
+
+function brief(text: string | null | undefined): string {
+  return (text ?? "").slice(0, MAX_ATTRIBUTE_LENGTH);
 }
 
 function metricsOf(metrics: bep.BuildMetrics.$Properties): Records["metrics"] {

@@ -105,6 +105,19 @@ describe("advice", () => {
     expect(await adviceOn("flag", 3)).toMatchObject([{ topic: "workers", finding: /^2 /, remedy: /mark_tool_inputs/ }]);
   });
 
+  it("names the limits when a worker was evicted and needed again", async () => {
+    const small = await startHearth({ config: { ...UNSANDBOXED, workers: { maxTotal: 1 } } });
+    const [one, other] = [new Tool(), new Tool()];
+    for (const [index, tool] of [one, other, one].entries())
+      await small.client.run(tool.action(`// ${index}`, { invocationId: "evictions" }));
+    const advice = async () => (await pageOf("evictions", small)).advice;
+    await expect
+      .poll(advice)
+      .toContainEqual(
+        expect.objectContaining({ topic: "evictions", remedy: expect.stringContaining("workers.maxTotal") }),
+      );
+  });
+
   it("asks for slots when actions queue, and for jobs when they could have overlapped", async () => {
     await Promise.all(Array.from({ length: 12 }, (_, index) => sleep("slots", index, 0.7)));
     expect(await adviceOn("slots", 12)).toMatchObject([{ topic: "slots" }]);

@@ -47,7 +47,7 @@ export async function loadActionDetails(
   const { blobs, store } = sources;
   const name = { digest: formatDigestName(action.actionDigest), instanceName: action.instanceName };
   const { found, record, run } = runOf(action, store, build);
-  const response = await lastResponseOf(action, sources, build);
+  const response = await responseOfRun(run, action, sources);
   const loaded = await unlessGone(loadAction(blobs, action.actionDigest)).catch((error: unknown) =>
     // If it was refused as malformed, its response says how.
     response && hasCode(error, Code.INVALID_ARGUMENT) ? undefined : Promise.reject(error),
@@ -65,12 +65,15 @@ export async function loadActionDetails(
   };
 }
 
-export async function lastResponseOf(
+export function lastResponseOf(action: ActionId, sources: DetailSources): Promise<ExecuteResponse | undefined> {
+  return responseOfRun(runOf(action, sources.store, undefined).run, action, sources);
+}
+
+async function responseOfRun(
+  run: Records["run"] | undefined,
   action: ActionId,
-  { store, actionCache }: DetailSources,
-  build?: string,
+  { actionCache }: DetailSources,
 ): Promise<ExecuteResponse | undefined> {
-  const { run } = runOf(action, store, build);
   return run ? responseIn(run) : actionCache.get(action).then((result) => result && { result, cachedResult: true });
 }
 

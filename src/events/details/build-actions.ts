@@ -1,8 +1,9 @@
 import { Code } from "../../base/errors.js";
-import { formatDigestName, parseDigest, parseDigestName } from "../../reapi/digest.js";
+import { parseDigestName } from "../../reapi/digest.js";
 import type { ExecuteResponse } from "../../reapi/wire/messages.js";
 import type { HistoryStore } from "../history/history-store.js";
 import { type ActionRecord, type NamedFile, responseIn } from "../history/records.js";
+import { outputFilesIn } from "./command-and-result.js";
 
 /** The finished actions of one build. */
 export class BuildActions {
@@ -37,11 +38,7 @@ export class BuildActions {
   }
 
   outputFilesOf(action: ActionRecord): NamedFile[] {
-    const { fn } = parseDigestName(action.digest);
-    return (this.responseOf(action).result?.outputFiles ?? []).map(({ path, digest }) => ({
-      name: path ?? "",
-      blob: formatDigestName(parseDigest(digest, fn, "an output")),
-    }));
+    return outputFilesIn(this.responseOf(action), parseDigestName(action.digest).fn);
   }
 
   hasTimedOut(action: ActionRecord): boolean {

@@ -58,22 +58,26 @@ export async function describeResult(
   blobs: BlobStore,
   fn: DigestFunction,
 ): Promise<ResultDetails> {
-  const { outputFiles, outputDirectories, outputSymlinks, stdoutDigest, stderrDigest } = response.result ?? {};
+  const { outputDirectories, outputSymlinks, stdoutDigest, stderrDigest } = response.result ?? {};
   const logOf = async (name: string, wire: WireDigest | null | undefined): Promise<LogExcerpt[]> =>
     wire?.sizeBytes ? [{ name, ...(await tailOf(blobs, parseDigest(wire, fn, name))) }] : [];
   return {
     ...summarizeRun(response),
     message: response.message ?? "",
     outputs: [
-      ...(outputFiles ?? []).map(({ path, digest }) => ({
-        name: path ?? "",
-        blob: formatDigestName(parseDigest(digest, fn, "an output")),
-      })),
+      ...outputFilesIn(response, fn),
       ...(outputDirectories ?? []).map(({ path }) => ({ name: `${path}/` })),
       ...(outputSymlinks ?? []).map(({ path, target }) => ({ name: `${path} -> ${target}` })),
     ],
     logs: [...(await logOf("stdout", stdoutDigest)), ...(await logOf("stderr", stderrDigest))],
   };
+}
+
+export function outputFilesIn({ result }: ExecuteResponse, fn: DigestFunction): NamedFile[] {
+  return (result?.outputFiles ?? []).map(({ path, digest }) => ({
+    name: path ?? "",
+    blob: formatDigestName(parseDigest(digest, fn, "an output")),
+  }));
 }
 
 /** For what may have been evicted. */
