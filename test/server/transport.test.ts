@@ -12,7 +12,7 @@ import { blobName, wireDigestOf } from "../support/client.js";
 import { sharedHearth } from "../support/fixtures.js";
 
 const hearth = sharedHearth();
-const framed = (bytes, flag = 0) => Buffer.concat([prefixFor(bytes).fill(flag, 0, 1), bytes]);
+const framed = (bytes, flag = 0) => Buffer.concat([prefixFor(bytes.length).fill(flag, 0, 1), bytes]);
 const FIND = encode(re.FindMissingBlobsRequest, { blobDigests: [wireDigestOf("absent")] });
 
 /** Speaks HTTP/2 itself, so it can send what no gRPC library would. Gives the headers and trailers of the answer. */

@@ -34,7 +34,7 @@ export class Connections {
   private readonly servers: Server[] = [];
   private readonly http2 = createServer(HTTP2_OPTIONS);
   private readonly sessions = new Set<ServerHttp2Session>();
-  private isListening = true;
+  private state: "serving" | "draining" | "closed" = "serving";
 
   constructor(
     private tls: TlsIdentity | undefined,
@@ -67,13 +67,13 @@ export class Connections {
 
   /** Takes no more connections, and asks the clients to make their next calls elsewhere. */
   drain(): void {
-    this.stopListening();
+    this.stopListening("draining");
     for (const session of this.sessions) sendElsewhere(session);
   }
 
   /** Cuts the calls that outlast the grace. */
   async close(graceMs: number): Promise<void> {
-    this.stopListening();
+    this.stopListening("closed");
     const closed = [...this.sessions].map(
       (session) => new Promise((resolve) => session.once("close", resolve).close()),
     );
@@ -81,8 +81,8 @@ export class Connections {
     for (const session of this.sessions) session.destroy(undefined, constants.NGHTTP2_CANCEL);
   }
 
-  private stopListening(): void {
-    this.isListening = false;
+  private stopListening(state: "draining" | "closed"): void {
+    this.state = state;
     for (const server of this.servers) server.close();
   }
 
@@ -99,13 +99,15 @@ export class Connections {
   }
 
   private startSession(socket: Socket, remote: Remote): void {
-    if (!this.isListening) socket.destroy();
+    if (this.state === "closed") socket.destroy();
     else this.http2.once("session", (session) => this.watch(session, remote)).emit("connection", socket);
   }
 
   private watch(session: ServerHttp2Session, remote: Remote): void {
     this.sessions.add(session);
     session.setLocalWindowSize(WINDOW_BYTES.connection);
+    // Its handshake began before the port was closed.
+    if (this.state === "draining") sendElsewhere(session);
     watchResets(session, () => sendElsewhere(session));
     session.on("stream", (stream, headers) => {
       // "close" follows, which is what a call watches.
