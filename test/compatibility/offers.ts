@@ -1,6 +1,6 @@
 // Each function lists one kind of thing that a version of Hearth offers, as lines that can be compared.
 
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import protobuf from "protobufjs";
@@ -91,7 +91,11 @@ export function rulesAndExports({ root }) {
     return [...functions, ...constants, ...attributes, ...targets].map((name) => `${file} ${name}`);
   };
   const { bin, files: packed } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
-  return [...files.flatMap(inFile), ...Object.entries(bin).map(String), ...packed];
+  // A user runs either the command, or the script that it stood for in some release.
+  const scripts = readdirSync(join(root, "dist/cli")).filter(
+    (name) => statSync(join(root, "dist/cli", name)).mode & 0o100 && name.includes("."),
+  );
+  return [...files.flatMap(inFile), ...Object.keys(bin), ...scripts, ...packed];
 }
 
 /** What a server answers once it has run an action on a worker. */
