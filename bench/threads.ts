@@ -1,10 +1,9 @@
 import { readFileSync } from "node:fs";
-import { BLAKE3 } from "../src/reapi/digest-function.js";
+import { BLAKE3, SHA256 } from "../src/reapi/digest-function.js";
 import { certify } from "../test/support/certificates.js";
 import { Client } from "../test/support/client.js";
 import { Hearth, makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
 import { JOBS } from "./jobs.js";
-import { using } from "./report.js";
 import { inTurns, reportTurns, type Server, type Side } from "./turns.js";
 
 const JOB_NAMES = /^256 MiB|GetActionResult/;
@@ -13,19 +12,26 @@ const JOB_NAMES = /^256 MiB|GetActionResult/;
 export async function threads(): Promise<void> {
   const folder = makeTemporaryFolder();
   const authority = certify(folder, "authority");
-  const config = { tls: certify(folder, "server", authority) };
-  await using(Hearth.start(), (plain) =>
-    using(Hearth.start({ config }), async (secure) => {
-      const blake3 = Object.assign(new Client(plain.url), { fn: BLAKE3 });
-      const tls = new Client(secure.url.replace("127.0.0.1", "localhost"), { ca: readFileSync(authority.cert) });
-      await compare([
-        { name: "SHA-256", client: plain.client, pid: plain.process.pid },
-        { name: "BLAKE3", client: blake3, pid: plain.process.pid },
-        { name: "SHA-256 over TLS", client: tls, pid: secure.process.pid },
-      ]);
-      for (const client of [blake3, tls]) client.close();
-    }),
-  ).finally(() => removeFolder(folder));
+  const start = (onThreads: boolean): Promise<Hearth> =>
+    Hearth.start({ config: { tls: { ...certify(folder, "server", authority), onThreads } } });
+  const [plain, onMain, onThreads] = [await Hearth.start(), await start(false), await start(true)];
+  const side = (name: string, { url, process }: Hearth, fn = SHA256): Server => {
+    const client = new Client(url.replace("127.0.0.1", "localhost"), { ca: readFileSync(authority.cert) });
+    return { name, client: Object.assign(client, { fn }), pid: process.pid };
+  };
+  const servers = [
+    side("SHA-256", plain),
+    side("BLAKE3", plain, BLAKE3),
+    side("TLS on the main thread", onMain),
+    side("TLS on other threads", onThreads),
+  ];
+  try {
+    await compare(servers);
+  } finally {
+    for (const { client } of servers) client.close();
+    await Promise.all([plain, onMain, onThreads].map((hearth) => hearth.dispose()));
+    await removeFolder(folder);
+  }
 }
 
 async function compare(servers: readonly Server[]): Promise<void> {

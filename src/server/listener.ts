@@ -12,6 +12,8 @@ export interface TlsIdentity {
   readonly cert: Buffer;
   readonly key: Buffer;
   readonly clientCa: Buffer | undefined;
+  /** Whether gRPC connections are decrypted off the main thread. */
+  readonly onThreads: boolean;
 }
 
 /** What guards every address. */

@@ -56,7 +56,7 @@ it("builds under Bazel over mutual TLS, with the lines that it prints", async ()
   const folder = temporaryFolder();
   const authority = certify(folder, "authority");
   const [own, ci] = ["server", "ci"].map((name) => certify(folder, name, authority));
-  const server = await startHearth({ config: { tls: { ...own, clientCa: authority.cert } } });
+  const server = await startHearth({ config: { tls: { ...own, clientCa: authority.cert, onThreads: true } } });
   const workspace = new Workspace({ BUILD: 'genrule(name = "hello", outs = ["hello.txt"], cmd = "echo hello > $@")' });
   onTestFinished(() => workspace.dispose());
   workspace.useRc([...server.bazelrc, `build --tls_certificate=${authority.cert}`]);

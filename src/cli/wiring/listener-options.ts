@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { createSecureContext } from "node:tls";
 import { formatAddress, isLoopback } from "../../base/address.js";
 import { failedPrecondition, HearthError, invalidArgument, messageOf } from "../../base/errors.js";
@@ -48,6 +49,9 @@ function refuseOpenAccess(config: Config): void {
   );
 }
 
+/** Relaying to a thread takes CPU time of its own, which pays only where a core is free for it. */
+const MIN_CORES_FOR_TLS_THREADS = 4;
+
 export function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
   if (!tls) return undefined;
   const read = (path: string): Buffer => readSecretFile(pathFrom(path));
@@ -61,7 +65,7 @@ export function tlsOf({ tls, pathFrom }: Config): TlsIdentity | undefined {
   } catch (error) {
     throw invalidArgument(`tls.cert and tls.key are not a certificate with its key, as PEM: ${messageOf(error)}`);
   }
-  return identity;
+  return { ...identity, onThreads: tls.onThreads ?? availableParallelism() >= MIN_CORES_FOR_TLS_THREADS };
 }
 
 export async function rulesOf({ auth, tls, pathFrom }: Config): Promise<AccessRules> {

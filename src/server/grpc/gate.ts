@@ -8,8 +8,8 @@ import { permissionFor } from "../access/grpc-permissions.js";
 import type { CallQuota } from "../access/quotas.js";
 import type { ListenerOptions } from "../listener.js";
 import type { OpenCalls } from "../open-calls.js";
+import type { Remote } from "./transport/connections.js";
 import type { ServerCall } from "./transport/server-call.js";
-import type { Remote } from "./transport/tls.js";
 
 /** For health and reflection, which anyone may call. */
 const MAX_PUBLIC_REQUEST_BYTES = 64 * KiB;

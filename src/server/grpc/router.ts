@@ -12,8 +12,8 @@ import { CallPacer } from "./call-pacer.js";
 import { nameDigestFunction } from "./default-digest-function.js";
 import { type Admitted, Gate } from "./gate.js";
 import { type Sending, sendAll } from "./send-all.js";
+import type { Remote } from "./transport/connections.js";
 import { ServerCall } from "./transport/server-call.js";
-import type { Remote } from "./transport/tls.js";
 
 export type CallContext = Pick<Admitted, "caller" | "quota" | "identifyAgain"> &
   Pick<ServerCall, "signal" | "headers" | "deadlineMs">;

@@ -13,7 +13,7 @@ import { orNothingAfter } from "../../../base/async/abort.js";
 import { MiB } from "../../../base/units.js";
 import type { TlsIdentity } from "../../listener.js";
 import { watchResets } from "./reset-budget.js";
-import { decrypt, type Remote } from "./tls.js";
+import { decrypt } from "./tls/decrypt.js";
 
 /** As the last stream of a GOAWAY, this refuses none. */
 const SERVE_CALLS_ON_THEIR_WAY = 2 ** 31 - 1;
@@ -26,6 +26,13 @@ const HTTP2_OPTIONS = {
   // Past its default of 10 MB, Node.js refuses calls at random. The callers' quotas are the bound instead.
   maxSessionMemory: Number.MAX_SAFE_INTEGER,
 };
+
+/** Who is at the other end of a connection. */
+export interface Remote {
+  readonly address: string | undefined;
+  /** The common name of a client certificate that TLS has verified. */
+  readonly certificateName?: string | undefined;
+}
 
 export type StreamHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, remote: Remote) => void;
 
@@ -87,20 +94,27 @@ export class Connections {
   }
 
   private accept(socket: Socket): void {
+    const address = socket.remoteAddress;
     if (!this.tls) {
-      this.startSession(socket, { address: socket.remoteAddress });
+      this.startSession(socket, { address });
       return;
     }
     // A client that fails its handshake is told why by TLS itself.
     decrypt(socket, this.tls).then(
-      ({ plain, remote }) => this.startSession(plain, remote),
+      ({ plain, certificateName }) => this.startSession(plain, { address, certificateName }),
       () => socket.destroy(),
     );
   }
 
   private startSession(socket: Socket, remote: Remote): void {
-    if (this.state === "closed") socket.destroy();
-    else this.http2.once("session", (session) => this.watch(session, remote)).emit("connection", socket);
+    if (this.state === "closed" || socket.destroyed) {
+      socket.destroy();
+      return;
+    }
+    // The session comes at once or, for a client of another protocol, never. It must not be the next client's.
+    const watch = (session: ServerHttp2Session): void => this.watch(session, remote);
+    this.http2.once("session", watch).emit("connection", socket);
+    this.http2.off("session", watch);
   }
 
   private watch(session: ServerHttp2Session, remote: Remote): void {

@@ -1,10 +1,11 @@
 import { closeSync } from "node:fs";
 import { createRequire } from "node:module";
 import { Socket } from "node:net";
-import { checked, closeOnExec, native } from "../../../base/os/libc.js";
-import { ThreadGroup } from "../../../base/os/thread-group.js";
-import type { TlsIdentity } from "../../listener.js";
-import type { TlsReply, TlsRequest } from "./tls-thread.js";
+import { checked, closeOnExec, native } from "../../../../base/os/libc.js";
+import { ThreadGroup } from "../../../../base/os/thread-group.js";
+import type { TlsIdentity } from "../../../listener.js";
+import { type Certificates, certificateNameOf, shakeHands } from "./handshake.js";
+import type { TlsReply, TlsRequest } from "./thread-main.js";
 
 const duplicate = native("int dup(int)");
 const socketPair = native("int socketpair(int, int, int, void*)");
@@ -12,24 +13,24 @@ const [UNIX, STREAM] = [1, 1];
 
 const threads = new ThreadGroup<TlsRequest, TlsReply>(createRequire(import.meta.url).resolve("#tls-thread"));
 
-/** Who is at the other end of a connection. */
-export interface Remote {
-  readonly address: string | undefined;
-  /** The common name of a client certificate that TLS has verified. */
-  readonly certificateName?: string | undefined;
+interface Decrypted {
+  readonly plain: Socket;
+  readonly certificateName: string | undefined;
 }
 
-/** Hands a new connection, of which nothing has been read, to a thread. After the handshake it gives the plain text. */
-export async function decrypt(
-  socket: Socket,
-  { cert, key, clientCa }: TlsIdentity,
-): Promise<{ plain: Socket; remote: Remote }> {
-  const address = socket.remoteAddress;
+/** Takes a new connection, of which nothing has been read. After the handshake it gives the plain text. */
+export async function decrypt(socket: Socket, { cert, key, clientCa, onThreads }: TlsIdentity): Promise<Decrypted> {
+  const certificates = { cert: cert.toString(), key: key.toString(), ca: clientCa?.toString() };
+  if (onThreads) return decryptOnThread(socket, certificates);
+  const plain = await shakeHands(socket, certificates);
+  return { plain, certificateName: certificateNameOf(plain) };
+}
+
+async function decryptOnThread(socket: Socket, certificates: Certificates): Promise<Decrypted> {
   const [thread, { encrypted, plain, own }] = [threads.next(), takeOver(socket)];
   try {
-    const pem = { cert: cert.toString(), key: key.toString(), ca: clientCa?.toString() };
-    const certificateName = await thread.call({ encrypted, plain, ...pem });
-    return { plain: new Socket({ fd: own }), remote: { address, certificateName } };
+    const certificateName = await thread.call({ encrypted, plain, ...certificates });
+    return { plain: new Socket({ fd: own }), certificateName };
   } catch (error) {
     closeSync(own);
     throw error;
