@@ -7,6 +7,7 @@ import { TLSSocket } from "node:tls";
 import type { Address } from "../../base/address.js";
 import { Code, HearthError, quote } from "../../base/errors.js";
 import { Caller } from "../access/caller.js";
+import { certificateNameOf } from "../access/certificate-name.js";
 import { OverQuota } from "../access/quotas.js";
 import { cannotListen, type Listener, type ListenerOptions } from "../listener.js";
 import { OpenCalls } from "../open-calls.js";
@@ -158,6 +159,6 @@ async function callerOf(
 ): Promise<Caller> {
   const isVerified = socket instanceof TLSSocket && socket.authorized;
   if (tls?.clientCa && !isVerified) return new Caller(undefined, []);
-  const certificateName = isVerified ? socket.getPeerCertificate().subject?.CN?.toString() : undefined;
+  const certificateName = isVerified ? certificateNameOf(socket) : undefined;
   return authenticator.identify({ header: (name) => headers[name]?.toString(), certificateName });
 }

@@ -3,8 +3,9 @@ import { createRequire } from "node:module";
 import { Socket } from "node:net";
 import { checked, closeOnExec, native } from "../../../../base/os/libc.js";
 import { ThreadGroup } from "../../../../base/os/thread-group.js";
+import { certificateNameOf } from "../../../access/certificate-name.js";
 import type { TlsIdentity } from "../../../listener.js";
-import { type Certificates, certificateNameOf, shakeHands } from "./handshake.js";
+import { type Certificates, shakeHands } from "./handshake.js";
 import type { TlsReply, TlsRequest } from "./thread-main.js";
 
 const duplicate = native("int dup(int)");

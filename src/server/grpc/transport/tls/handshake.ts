@@ -21,8 +21,3 @@ export function shakeHands(socket: Socket, { cert, key, ca }: Certificates): Pro
       .emit("connection", socket);
   });
 }
-
-/** The common name of the client's certificate, if it has shown one that is verified. */
-export function certificateNameOf(socket: TLSSocket): string | undefined {
-  return socket.authorized ? socket.getPeerCertificate().subject?.CN?.toString() : undefined;
-}

@@ -2,7 +2,8 @@
 import { closeSync } from "node:fs";
 import { Socket } from "node:net";
 import { answerCalls } from "../../../../base/os/thread-group.js";
-import { type Certificates, certificateNameOf, SOCKET_BUFFER_BYTES, shakeHands } from "./handshake.js";
+import { certificateNameOf } from "../../../access/certificate-name.js";
+import { type Certificates, SOCKET_BUFFER_BYTES, shakeHands } from "./handshake.js";
 
 /** The main thread pings each client every minute, so only a connection that it has given up is quiet for this long. */
 const IDLE_TIMEOUT_MS = 180_000;
