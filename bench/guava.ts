@@ -3,7 +3,7 @@ import { join, posix } from "node:path";
 import { Hearth, REPOSITORY } from "../test/support/hearth.js";
 import { BUILDS_TO_PEAK, JavaBuilds } from "./java-builds.js";
 import { reportOwnShare } from "./java-share.js";
-import { figure, median, ratio, repeat, using } from "./report.js";
+import { figure, median, pairedRatio, ratio, repeat, using } from "./report.js";
 
 const SOURCES = join(REPOSITORY, "node_modules/.cache/guava");
 const EDITED = "java/com/google/common/io/Files.java";
@@ -14,12 +14,11 @@ export function guava(): Promise<void> {
   return using(JavaBuilds.open(guavaWorkspace(), /^java\/.*\/liblib\.jar$/), (builds) =>
     using(Hearth.start(), async (hearth) => {
       const [first = 0] = await builds.heat(hearth, BUILDS_TO_PEAK);
-      const rounds = await repeat(3, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
-      const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
-      figure("clean: Bazel's local workers", local, "s");
+      const { hot, local } = await builds.hotAndLocal(hearth, 3);
+      figure("clean: Bazel's local workers", median(local), "s");
       figure("clean: remote, first build on an empty server", first, "s");
-      figure("clean: remote, hot pool", hot, "s");
-      ratio("clean: hot / local workers", hot / local);
+      figure("clean: remote, hot pool", median(hot), "s");
+      ratio("clean: hot / local workers", pairedRatio(hot, local));
 
       // Each follows a clean build of its own kind, so the local workers are warm too.
       const localEdit = median(await repeat(EDITS, (round) => builds.edit(EDITED, round)));

@@ -1,15 +1,28 @@
 import { deepStrictEqual, ok } from "node:assert/strict";
-import { readFileSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Workspace, writeFiles } from "../test/support/bazel.js";
-import type { Hearth } from "../test/support/hearth.js";
+import { Hearth } from "../test/support/hearth.js";
 import { JARS, javaWorkspace } from "../test/support/java-workspace.js";
-import { repeat } from "./report.js";
+import { repeat, takeTurns } from "./report.js";
 
 /** After these, a further build no longer gets faster. */
 export const BUILDS_TO_PEAK = 7;
 /** Within about 15% of the peak, which is enough to compare one pool with another. */
 const BUILDS_TO_HEAT = 4;
+
+/** A snapshot is taken in idle time, and takes seconds of CPU, which must not fall in the other side's turn. */
+export async function snapshotsSettle({ dataDir }: Hearth): Promise<void> {
+  const folder = join(dataDir, "scratch/snapshots");
+  await sleep(3000);
+  while (existsSync(folder) && readdirSync(folder).length > 0) await sleep(100);
+}
+
+/** For servers that take many turns, and of which none restores a worker. */
+export function startWithoutSnapshots(config: object = {}): Promise<Hearth> {
+  return Hearth.start({ config: { ...config, workers: { snapshots: { enabled: false } } } });
+}
 
 /** Clean builds of one workspace, each checked against the jars of the first, which is local. */
 export class JavaBuilds {
@@ -57,6 +70,13 @@ export class JavaBuilds {
 
   heat(hearth: Hearth, builds: number = BUILDS_TO_HEAT): Promise<number[]> {
     return repeat(builds, () => this.remote(hearth));
+  }
+
+  /** Gives the times of each side. The last build is a local one. */
+  async hotAndLocal(hearth: Hearth, pairs: number): Promise<{ hot: number[]; local: number[] }> {
+    const remote = (): Promise<number> => this.remote(hearth).finally(() => snapshotsSettle(hearth));
+    const [hot = [], local = []] = await takeTurns(pairs, [remote, () => this.local()], (build) => build());
+    return { hot, local };
   }
 
   /** Builds again, in the way of the last clean build, after a change to one file that leaves its interface alone. */

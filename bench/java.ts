@@ -1,27 +1,25 @@
 import { Hearth } from "../test/support/hearth.js";
 import { BUILDS_TO_PEAK, JavaBuilds } from "./java-builds.js";
 import { reportOwnShare } from "./java-share.js";
-import { figure, median, ratio, repeat, using } from "./report.js";
+import { figure, median, pairedRatio, ratio, using } from "./report.js";
 
 /** Warm remote workers against remote one-shot compiles and against Bazel's local workers. */
 export function java(): Promise<void> {
   return using(JavaBuilds.open(), (builds) =>
     using(Hearth.start(), async (hearth) => {
       const [first = 0] = await builds.heat(hearth, BUILDS_TO_PEAK);
-      // In turns, so that a drift in the machine's speed affects both alike.
-      const rounds = await repeat(5, async () => ({ hot: await builds.remote(hearth), local: await builds.local() }));
-      const [hot, local] = [median(rounds.map((round) => round.hot)), median(rounds.map((round) => round.local))];
+      const { hot, local } = await builds.hotAndLocal(hearth, 5);
       await reportOwnShare(hearth);
       const oneShot = await builds.remote(hearth, "--noexperimental_remote_mark_tool_inputs");
       const test = await builds.workspace.run("test", "//cc:sum_test");
 
       figure("remote, one-shot", oneShot, "s");
-      figure("Bazel's local workers", local, "s");
+      figure("Bazel's local workers", median(local), "s");
       figure("remote, first build on an empty server", first, "s");
-      figure("remote, hot pool", hot, "s");
+      figure("remote, hot pool", median(hot), "s");
       figure("cc_test, remote", test.seconds, "s");
-      ratio("one-shot / hot", oneShot / hot, { atLeast: 10 });
-      ratio("hot / local workers", hot / local, { atMost: 0.6 });
+      ratio("one-shot / hot", oneShot / median(hot), { atLeast: 10 });
+      ratio("hot / local workers", pairedRatio(hot, local), { atMost: 0.6 });
     }),
   );
 }

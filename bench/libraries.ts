@@ -1,10 +1,9 @@
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { MiB } from "../src/base/units.js";
 import { Hearth, makeTemporaryFolder, REPOSITORY, removeFolder } from "../test/support/hearth.js";
 import { cpuSecondsOf, descendantsOf, memoryOf } from "../test/support/processes.js";
-import { JavaBuilds } from "./java-builds.js";
+import { JavaBuilds, snapshotsSettle } from "./java-builds.js";
 import { figure, median, pairedRatio, ratio, repeat, using } from "./report.js";
 
 const SOURCES = join(REPOSITORY, "node_modules/.cache/libraries");
@@ -34,11 +33,7 @@ export function libraries(): Promise<void> {
       };
       await compare("warm pool / warm local workers", 1.05, [() => recompile(hearth), () => recompile()]);
 
-      const hot = async (): Promise<number> => {
-        const seconds = await builds.remote(hearth);
-        await snapshotsSettle(hearth);
-        return seconds;
-      };
+      const hot = (): Promise<number> => builds.remote(hearth).finally(() => snapshotsSettle(hearth));
       await compare("hot pool / new local workers", 0.55, [hot, () => builds.local()]);
       const restarted = async (): Promise<number> => {
         await hearth.dispose();
@@ -68,13 +63,6 @@ async function compare(
   figure(leftName, median(lefts), "s");
   figure(rightName, median(rights), "s");
   ratio(name, pairedRatio(lefts, rights), { atMost });
-}
-
-/** A snapshot is taken in idle time, which must not be the other side's turn. */
-async function snapshotsSettle({ dataDir }: Hearth): Promise<void> {
-  const folder = join(dataDir, "scratch/snapshots");
-  await sleep(3000);
-  while (existsSync(folder) && readdirSync(folder).length > 0) await sleep(100);
 }
 
 function workerMemory(builds: JavaBuilds, slots: number): Promise<number> {

@@ -1,16 +1,16 @@
 import { recordLargeBuild } from "../test/simulation/large-build.js";
 import { Hearth, makeTemporaryFolder, removeFolder } from "../test/support/hearth.js";
 import { cpuSecondsOf } from "../test/support/processes.js";
-import { JavaBuilds } from "./java-builds.js";
-import { figure, median, millisOf, ratio, repeat, using } from "./report.js";
+import { JavaBuilds, startWithoutSnapshots } from "./java-builds.js";
+import { figure, median, millisOf, pairedRatio, ratio, repeat, takeTurns, using } from "./report.js";
 
 const ROUNDS = 5;
 
 /** What the history costs a hot Java build, and how fast the page of a large build is. */
 export async function recording(): Promise<void> {
   await using(JavaBuilds.open(), (builds) =>
-    using(Hearth.start(), (on) =>
-      using(Hearth.start({ config: { history: { enabled: false } } }), (off) => compare(builds, on, off)),
+    using(startWithoutSnapshots(), (on) =>
+      using(startWithoutSnapshots({ history: { enabled: false } }), (off) => compare(builds, on, off)),
     ),
   );
   const home = makeTemporaryFolder();
@@ -32,15 +32,11 @@ async function compare(builds: JavaBuilds, on: Hearth, off: Hearth): Promise<voi
     const before = cpuSecondsOf(hearth.process.pid);
     return { seconds: await builds.remote(hearth), cpu: cpuSecondsOf(hearth.process.pid) - before };
   };
-  const rounds = await repeat(ROUNDS, async () => ({ on: await measure(on), off: await measure(off) }));
-  const of = (side: "on" | "off", value: "seconds" | "cpu"): number =>
-    median(rounds.map((round) => round[side][value]));
-  figure("with build events and history", of("on", "seconds"), "s");
-  figure("without", of("off", "seconds"), "s");
-  ratio("with / without", of("on", "seconds") / of("off", "seconds"), { atMost: 1.03 });
-  figure(
-    "the server's added CPU time, as a share of the build",
-    (100 * (of("on", "cpu") - of("off", "cpu"))) / of("off", "seconds"),
-    "%",
-  );
+  const [recorded = [], plain = []] = await takeTurns(ROUNDS, [on, off], measure);
+  const [withHistory = [], without = []] = [recorded, plain].map((turns) => turns.map(({ seconds }) => seconds));
+  const [moreCpu = 0, lessCpu = 0] = [recorded, plain].map((turns) => median(turns.map(({ cpu }) => cpu)));
+  figure("with build events and history", median(withHistory), "s");
+  figure("without", median(without), "s");
+  ratio("with / without", pairedRatio(withHistory, without), { atMost: 1.03 });
+  figure("the server's added CPU time, as a share of the build", (100 * (moreCpu - lessCpu)) / median(without), "%");
 }

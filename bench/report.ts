@@ -47,3 +47,15 @@ export async function using<Resource extends { dispose(): Promise<void> }, Resul
 export function pairedRatio(left: readonly number[], right: readonly number[]): number {
   return median(left.map((value, index) => value / (right[index] ?? Number.NaN)));
 }
+
+/** Gives each side's values, one for each round. */
+export async function takeTurns<Side, Value>(
+  rounds: number,
+  sides: readonly Side[],
+  measure: (side: Side) => Promise<Value>,
+): Promise<Value[][]> {
+  const values = sides.map((): Value[] => []);
+  for (let round = 0; round < rounds; round++)
+    for (const [index, side] of sides.entries()) values[index]?.push(await measure(side));
+  return values;
+}

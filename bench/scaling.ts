@@ -4,7 +4,7 @@ import { Client } from "../test/support/client.js";
 import { FarmExecutor, Hearth } from "../test/support/hearth.js";
 import { memoryOf } from "../test/support/processes.js";
 import { figure, millisOf, ratio, repeat, using } from "./report.js";
-import { executeWell, manyFiles, smallBlobs } from "./workloads.js";
+import { executeWell, manyFiles, smallBlobs, untilIndexed } from "./workloads.js";
 
 const SAMPLE_INTERVAL_MS = 20;
 
@@ -61,12 +61,13 @@ async function collectOutputs({ client }: Hearth, count: number): Promise<number
   return millisOf(() => executeWell(client, action));
 }
 
+/** The journal would hide the index's work for the smaller size alone, so that work is waited for. */
 async function uploadBlobs({ client }: Hearth, count: number): Promise<number> {
   const times = await repeat(count / 5000, () => {
     const blobs = smallBlobs(5000);
     return millisOf(() => client.putAll(blobs));
   });
-  return times.reduce((sum, time) => sum + time);
+  return times.reduce((sum, time) => sum + time, await millisOf(() => untilIndexed(client)));
 }
 
 /** The executor starts no process, so what is measured is the queue. Its own start is left out. */

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { cpuMillisOf } from "../test/support/processes.js";
 import type { Run } from "./jobs.js";
 import type { Peer } from "./peers.js";
-import { figure, median, millisOf, repeat } from "./report.js";
+import { figure, median, millisOf, repeat, takeTurns } from "./report.js";
 
 const TURNS = 5;
 const QUIET_MS = 300;
@@ -23,9 +23,7 @@ export interface Turn {
 
 /** Gives each side's turns. The first only warms up, and is left out. */
 export async function inTurns(sides: readonly Side[], runs: number): Promise<Turn[][]> {
-  const turns = sides.map((): Turn[] => []);
-  for (let round = 0; round <= TURNS; round++)
-    for (const [index, side] of sides.entries()) turns[index]?.push(await takeTurn(side, runs));
+  const turns = await takeTurns(TURNS + 1, sides, (side) => takeTurn(side, runs));
   return turns.map((all) => all.slice(1));
 }
 

@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { MiB } from "../src/base/units.js";
 import { SHA256 } from "../src/reapi/digest-function.js";
 import type { re, WireDigest } from "../src/reapi/wire/messages.js";
+import { Methods } from "../src/reapi/wire/methods.js";
 import { type ActionSpec, type Client, collect, responseOf, wireDigestOf } from "../test/support/client.js";
 
 /** Distinct small files in 50 folders, or in folders of 100 if that makes more. */
@@ -33,4 +34,9 @@ export async function executeWell(
   const response = responseOf((await collect(client.execute(actionDigest, spec))).at(-1));
   deepStrictEqual([response.status?.message ?? "", response.status?.code ?? 0, response.result?.exitCode], ["", 0, 0]);
   return response;
+}
+
+/** Waits until the store's index has taken in what its journal holds. */
+export async function untilIndexed(client: Client): Promise<void> {
+  await client.unary(Methods.getCacheStats, {});
 }
