@@ -1,7 +1,9 @@
 export type Target = { readonly atLeast: number } | { readonly atMost: number };
 
 export function median(values: readonly number[]): number {
-  return percentile(values, 50);
+  const sorted = values.toSorted((left, right) => left - right);
+  const [lower = Number.NaN, upper = lower] = sorted.slice((values.length - 1) >> 1, (values.length >> 1) + 1);
+  return (lower + upper) / 2;
 }
 
 export function percentile(values: readonly number[], percent: number): number {

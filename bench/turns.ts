@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { execa } from "execa";
 import { cpuMillisOf } from "../test/support/processes.js";
 import type { Run } from "./jobs.js";
 import type { Peer } from "./peers.js";
@@ -30,6 +31,8 @@ export async function inTurns(sides: readonly Side[], runs: number): Promise<Tur
 /** The CPU time is that of all the server's processes, with its commands, and with what it does after an answer. */
 async function takeTurn({ server, prepare }: Side, count: number): Promise<Turn> {
   const runs = await repeat(count, prepare);
+  // Otherwise the kernel writes out the files of the last side during this one's turn.
+  await execa("sync");
   const before = cpuMillisOf(server.pid);
   const times = await repeat(count, (index) => millisOf(runs[index] as Run));
   const after = await cpuOnceQuiet(server);
