@@ -1,4 +1,4 @@
-import { createHash, hash } from "node:crypto";
+import { hash } from "node:crypto";
 import { Code, hasCode } from "../../base/errors.js";
 import type { ActionId } from "../../reapi/action-id.js";
 import { type ActionResult, decode, encode, re } from "../../reapi/wire/messages.js";
@@ -40,7 +40,7 @@ export class StoredActionCache implements ActionCache {
     const key = keyOf(action);
     const body = Buffer.concat([Buffer.alloc(ACTION_SIZE_BYTES), encode(re.ActionResult, result)]);
     body.writeDoubleLE(action.actionDigest.size);
-    await this.store.write(key, CHECKSUM_BYTES + body.length, [checksumOf(key, body), body]);
+    await this.store.write(key, CHECKSUM_BYTES + body.length, [Buffer.from(checksumOf(key, body), "hex"), body]);
   }
 
   remove(action: ActionId): Promise<void> {
@@ -53,7 +53,7 @@ export function isActionKey(key: string): boolean {
 }
 
 export function isIntactResult(key: string, value: Buffer): boolean {
-  return checksumOf(key, value.subarray(CHECKSUM_BYTES)).equals(value.subarray(0, CHECKSUM_BYTES));
+  return checksumOf(key, value.subarray(CHECKSUM_BYTES)) === value.toString("hex", 0, CHECKSUM_BYTES);
 }
 
 function keyOf({ instanceName, actionDigest }: ActionId): string {
@@ -62,6 +62,6 @@ function keyOf({ instanceName, actionDigest }: ActionId): string {
 }
 
 /** Covers the key too, so that an intact value under the wrong key is caught. */
-function checksumOf(key: string, body: Uint8Array): Buffer {
-  return createHash("sha256").update(key).update(body).digest();
+function checksumOf(key: string, body: Uint8Array): string {
+  return hash("sha256", Buffer.concat([Buffer.from(key), body]));
 }

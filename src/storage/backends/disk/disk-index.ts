@@ -102,7 +102,9 @@ export class DiskIndex {
   }
 
   getInline(key: string): Buffer | undefined {
-    return this.inlineValues.getBinary(key);
+    // LMDB reuses this buffer, and sets only its `length`. Its own copy would cost an ArrayBuffer for each value.
+    const shared = this.inlineValues.getBinaryFast(key);
+    return shared && Buffer.from(shared.subarray(0, shared.length));
   }
 
   /** Gives the entry that this one replaces. */
