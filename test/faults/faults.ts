@@ -12,7 +12,7 @@ import { processesWith } from "../support/processes.js";
 import { sha256 } from "./chain-workspace.js";
 import { CACHE_MEBIBYTES, type Farm, STALL_TIMEOUT_MS } from "./farm.js";
 
-export interface IsolationSpec {
+export interface FaultContext {
   readonly farm: Farm;
   /** What this build should make. */
   readonly outputs: readonly string[];
@@ -20,7 +20,7 @@ export interface IsolationSpec {
 }
 
 /** Each leaves the farm able to work again when it settles. */
-export const FAULTS: Record<string, (scene: IsolationSpec) => Promise<void>> = {
+export const FAULTS: Record<string, (context: FaultContext) => Promise<void>> = {
   async "the server is killed"({ farm }) {
     await farm.server.stop("SIGKILL");
     await farm.startServer();
@@ -56,10 +56,10 @@ export const FAULTS: Record<string, (scene: IsolationSpec) => Promise<void>> = {
   },
 
   async "stored bits flip"({ farm, outputs, random }) {
-    const flipped = [farm.server, farm.executor].flatMap(({ dataDir }) =>
-      flipStoredCopies(join(dataDir, "cache"), outputs, random),
-    );
-    expect(flipped).not.toEqual([]);
+    const flip = () =>
+      [farm.server, farm.executor].flatMap(({ dataDir }) => flipStoredCopies(join(dataDir, "cache"), outputs, random));
+    // The outputs so far may all be in the journal, or have been spoiled or evicted by an earlier fault.
+    await expect.poll(flip, { timeout: 30_000, interval: 200 }).not.toEqual([]);
   },
 
   async "inputs are evicted"({ farm }) {
