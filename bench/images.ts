@@ -1,7 +1,7 @@
 import { ok } from "node:assert/strict";
 import { Hearth } from "../test/support/hearth.js";
 import { busyboxLayer, Registry } from "../test/support/registry.js";
-import { figure, median, millisOf, pairedRatio, ratio, repeat, using } from "./report.js";
+import { figure, median, millisOf, pairedRatio, ratio, repeat, takeTurns, using } from "./report.js";
 
 /** What an image that is already there adds to an action. */
 export function images(): Promise<void> {
@@ -15,11 +15,8 @@ export function images(): Promise<void> {
         };
         return median(await repeat(40, () => millisOf(noOp)));
       };
-      const pairs = await repeat(7, async () => ({
-        inside: await block({ "container-image": pinned }),
-        outside: await block({}),
-      }));
-      const [inside, outside] = [pairs.map((pair) => pair.inside), pairs.map((pair) => pair.outside)];
+      const platforms: Record<string, string>[] = [{ "container-image": pinned }, {}];
+      const [inside = [], outside = []] = await takeTurns(7, platforms, block);
       figure("a no-op action in an image", median(inside), "ms");
       figure("a no-op action without one", median(outside), "ms");
       ratio("in an image / without", pairedRatio(inside, outside), { atMost: 1.2 });

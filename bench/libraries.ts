@@ -4,7 +4,7 @@ import { MiB } from "../src/base/units.js";
 import { Hearth, makeTemporaryFolder, REPOSITORY, removeFolder } from "../test/support/hearth.js";
 import { cpuSecondsOf, descendantsOf, memoryOf } from "../test/support/processes.js";
 import { JavaBuilds, snapshotsSettle } from "./java-builds.js";
-import { figure, median, pairedRatio, ratio, repeat, using } from "./report.js";
+import { figure, median, pairedRatio, ratio, takeTurns, using } from "./report.js";
 
 const SOURCES = join(REPOSITORY, "node_modules/.cache/libraries");
 const JARS = /^java\/[^/]+\/liblib\.jar$/;
@@ -33,7 +33,7 @@ export function libraries(): Promise<void> {
       };
       await compare("warm pool / warm local workers", 1.05, [() => recompile(hearth), () => recompile()]);
 
-      const hot = (): Promise<number> => builds.remote(hearth).finally(() => snapshotsSettle(hearth));
+      const hot = (): Promise<number> => builds.remoteAndSettle(hearth);
       await compare("hot pool / new local workers", 0.55, [hot, () => builds.local()]);
       const restarted = async (): Promise<number> => {
         await hearth.dispose();
@@ -55,10 +55,9 @@ export function libraries(): Promise<void> {
 async function compare(
   name: string,
   atMost: number,
-  [left, right]: [() => Promise<number>, () => Promise<number>],
+  sides: [() => Promise<number>, () => Promise<number>],
 ): Promise<void> {
-  const pairs = await repeat(PAIRS, async () => ({ left: await left(), right: await right() }));
-  const [lefts, rights] = [pairs.map((pair) => pair.left), pairs.map((pair) => pair.right)];
+  const [lefts = [], rights = []] = await takeTurns(PAIRS, sides, (build) => build());
   const [leftName = "", rightName = ""] = name.split(" / ");
   figure(leftName, median(lefts), "s");
   figure(rightName, median(rights), "s");
